@@ -1,0 +1,63 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod factored;
+mod kronecker;
+mod monomials;
+
+pub use factored::LowRank;
+pub use faer;
+pub use kronecker::{kronecker, row_kronecker, vectorize};
+pub use monomials::Monomials;
+
+/// Why an operation was refused.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Two sizes that must agree do not.
+    #[error("{what}: expected {expected}, found {found}")]
+    #[non_exhaustive]
+    Shape {
+        /// The size in question.
+        what: &'static str,
+        /// What the other operand requires.
+        expected: usize,
+        /// What was given.
+        found: usize,
+    },
+    /// The result would be past a stated limit.
+    #[error("{0}")]
+    TooLarge(String),
+    /// A factor holds NaN or infinity, as given or after an overflow.
+    #[error("a factor holds NaN or infinity")]
+    NotFinite,
+    /// The tolerance is negative or not a number.
+    #[error("the tolerance must be at least 0, but is {0}")]
+    Tolerance(f64),
+    /// The singular value decomposition did not converge.
+    #[error("the singular value decomposition did not converge")]
+    NoConvergence,
+}
+
+fn check_size(what: &'static str, expected: usize, found: usize) -> Result<(), Error> {
+    if expected == found {
+        Ok(())
+    } else {
+        Err(Error::Shape {
+            what,
+            expected,
+            found,
+        })
+    }
+}
+
+/// Refuses a result with more than 2³² entries, given the factors of its size.
+fn check_entries(factors: &[usize]) -> Result<(), Error> {
+    let entries: f64 = factors.iter().map(|&factor| factor.max(1) as f64).product();
+    if entries > f64::from(u32::MAX) + 1.0 {
+        return Err(Error::TooLarge(format!(
+            "the result would have {entries:.1e} entries; the limit is 2^32"
+        )));
+    }
+    Ok(())
+}
