@@ -1,0 +1,173 @@
+//! The one point of dispatch. Drivers hold a `dyn Kernels`, so each SIMD body is compiled once.
+
+use std::fmt::Debug;
+use std::iter::Sum;
+use std::ops::{AddAssign, MulAssign};
+
+use pulp::Arch;
+
+use crate::InstructionSet;
+use crate::exact::{backward, forward, tile};
+use crate::polynomial::{accumulate, basis::Basis, pull_back, read, tokens::Tokens};
+use crate::simd::{Buffer, Lanes};
+
+/// `f32` or `f64`.
+pub trait Real:
+    num_traits::Float
+    + bytemuck::Pod
+    + AddAssign
+    + MulAssign
+    + Sum
+    + Debug
+    + Default
+    + Send
+    + Sync
+    + Dispatch
+{
+    /// The nearest value of this type.
+    fn narrow(value: f64) -> Self;
+    /// The same value in `f64`.
+    fn widen(self) -> f64;
+}
+
+impl Real for f32 {
+    #[inline(always)]
+    fn narrow(value: f64) -> Self {
+        value as f32
+    }
+    #[inline(always)]
+    fn widen(self) -> f64 {
+        f64::from(self)
+    }
+}
+
+impl Real for f64 {
+    #[inline(always)]
+    fn narrow(value: f64) -> Self {
+        value
+    }
+    #[inline(always)]
+    fn widen(self) -> f64 {
+        self
+    }
+}
+
+/// Unnameable outside the crate, which seals [`Real`].
+pub trait Dispatch: Sized {
+    /// The kernels for this type. The box is empty, so nothing is allocated.
+    fn kernels(instructions: InstructionSet) -> Box<dyn Kernels<Self>>;
+}
+
+macro_rules! dispatch {
+    ($($real:ty),*) => {$(
+        impl Dispatch for $real {
+            fn kernels(instructions: InstructionSet) -> Box<dyn Kernels<Self>> {
+                match instructions.0 {
+                    #[cfg(target_arch = "x86_64")]
+                    Arch::V4(simd) => Box::new(simd),
+                    #[cfg(target_arch = "x86_64")]
+                    Arch::V3(simd) => Box::new(simd),
+                    #[cfg(target_arch = "aarch64")]
+                    Arch::Neon(simd) => Box::new(simd),
+                    _ => Box::new(pulp::Scalar::new()),
+                }
+            }
+        }
+    )*};
+}
+dispatch!(f32, f64);
+
+/// The five kernels. Scratch may be dirty.
+pub trait Kernels<T>: Send + Sync {
+    fn forward(
+        &self,
+        tile: &tile::Tile<'_, T>,
+        totals: &mut [T],
+        shifts: Option<&mut [T]>,
+        scratch: &mut Buffer<T>,
+    );
+    fn backward(
+        &self,
+        tile: &tile::Tile<'_, T>,
+        rows: backward::Rows<'_, T>,
+        out: backward::Outputs<'_, T>,
+        scratch: &mut Buffer<T>,
+    );
+    fn accumulate(
+        &self,
+        basis: &Basis,
+        tokens: Tokens<'_, T>,
+        state: &mut [f64],
+        scratch: &mut Buffer<T>,
+    );
+    fn read(
+        &self,
+        basis: &Basis,
+        weighted: &[T],
+        points: &[T],
+        out: &mut [T],
+        scratch: &mut Buffer<T>,
+    );
+    fn pull_back(
+        &self,
+        basis: &Basis,
+        weighted: &[T],
+        tokens: Tokens<'_, T>,
+        out: &mut [T],
+        scratch: &mut Buffer<T>,
+    );
+}
+
+impl<T: Real, S: Lanes<T>> Kernels<T> for S {
+    fn forward(
+        &self,
+        tile: &tile::Tile<'_, T>,
+        totals: &mut [T],
+        shifts: Option<&mut [T]>,
+        scratch: &mut Buffer<T>,
+    ) {
+        forward::run(*self, tile, totals, shifts, scratch);
+    }
+
+    fn backward(
+        &self,
+        tile: &tile::Tile<'_, T>,
+        rows: backward::Rows<'_, T>,
+        out: backward::Outputs<'_, T>,
+        scratch: &mut Buffer<T>,
+    ) {
+        backward::run(*self, tile, rows, out, scratch);
+    }
+
+    fn accumulate(
+        &self,
+        basis: &Basis,
+        tokens: Tokens<'_, T>,
+        state: &mut [f64],
+        scratch: &mut Buffer<T>,
+    ) {
+        accumulate::run(*self, basis, tokens, state, scratch);
+    }
+
+    fn read(
+        &self,
+        basis: &Basis,
+        weighted: &[T],
+        points: &[T],
+        out: &mut [T],
+        scratch: &mut Buffer<T>,
+    ) {
+        read::run(*self, basis, weighted, points, out, scratch);
+    }
+
+    fn pull_back(
+        &self,
+        basis: &Basis,
+        weighted: &[T],
+        tokens: Tokens<'_, T>,
+        out: &mut [T],
+        scratch: &mut Buffer<T>,
+    ) {
+        pull_back::run(*self, basis, weighted, tokens, out, scratch);
+    }
+}

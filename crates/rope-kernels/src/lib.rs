@@ -1,0 +1,39 @@
+#![doc = include_str!("../README.md")]
+
+mod backend;
+mod context;
+mod exact;
+mod head;
+mod isa;
+mod polynomial;
+mod simd;
+
+pub use backend::Real;
+pub use context::Context;
+pub use exact::{exact_backward, exact_forward};
+pub use head::{Gradients, Head, Sums};
+pub use isa::InstructionSet;
+pub use polynomial::Expansion;
+
+/// Why a kernel returned nothing.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The sizes of the arguments disagree.
+    #[error("{0}")]
+    Shape(&'static str),
+    /// The polynomial has too many monomials.
+    #[error("{0}")]
+    TooLarge(String),
+    /// The monitor asked to stop.
+    #[error("cancelled")]
+    Cancelled,
+}
+
+fn require(holds: bool, rule: &'static str) -> Result<(), Error> {
+    if holds {
+        Ok(())
+    } else {
+        Err(Error::Shape(rule))
+    }
+}

@@ -1,0 +1,134 @@
+//! Monomials as the kernels want them, and the layout of a state.
+//!
+//! Each monomial is the product of two rows of a small table, which holds the monomials up to half
+//! the degree. So features cost one multiplication each, are never stored, and need no branch.
+//!
+//! A state has one row for each monomial. Its columns come in groups that fit the registers:
+//! entry `(m, c)` is at `((c / group) · monomials + m) · group + c % group`.
+
+use lowrank::Monomials;
+
+use crate::Real;
+use crate::simd::{Lanes, to_lanes};
+
+/// Monomials are padded to a multiple of this, which every kernel's block divides.
+const BLOCK: usize = 12;
+
+#[derive(Clone, Debug)]
+pub struct Basis {
+    pub(super) width: usize,
+    /// The columns of a state: the values, then a 1.
+    pub(super) columns: usize,
+    /// 3, 5, 7 or 9.
+    pub(super) group: usize,
+    pub(super) table_rows: usize,
+    pub(super) halves: Vec<[u32; 2]>,
+    weights: Vec<f64>,
+}
+
+/// Calls a kernel with the basis' group of columns as its constant parameter.
+macro_rules! with_group {
+    ($basis:expr, $kernel:ident($($argument:expr),*)) => {
+        match $basis.group {
+            3 => $kernel::<_, _, 3>($($argument),*),
+            5 => $kernel::<_, _, 5>($($argument),*),
+            7 => $kernel::<_, _, 7>($($argument),*),
+            _ => $kernel::<_, _, 9>($($argument),*),
+        }
+    };
+}
+pub(super) use with_group;
+
+impl Basis {
+    /// The basis of `p(<q, k>)`, given the coefficients of `p`.
+    pub(super) fn new(
+        monomials: &Monomials,
+        [width, value_width]: [usize; 2],
+        coefficients: &[f64],
+    ) -> Self {
+        let mut weights = monomials.weights(coefficients);
+        let mut halves: Vec<_> = monomials.halves()[..weights.len()]
+            .iter()
+            .map(|pair| pair.map(|row| row as u32))
+            .collect();
+        let padded = weights.len().next_multiple_of(BLOCK);
+        weights.resize(padded, 0.0);
+        halves.resize(padded, [0, 0]);
+        let columns = value_width + 1;
+        let group = columns.div_ceil(columns.div_ceil(9)).max(3) | 1;
+        let table_rows = monomials.up_to((coefficients.len() / 2).max(1));
+        Self {
+            width,
+            columns,
+            group,
+            table_rows,
+            halves,
+            weights,
+        }
+    }
+
+    pub(super) fn padded_columns(&self) -> usize {
+        self.columns.next_multiple_of(self.group)
+    }
+
+    pub(super) fn state_len(&self) -> usize {
+        self.halves.len() * self.padded_columns()
+    }
+
+    /// `diag(weights) · state`. The state may belong to a basis of higher degree.
+    pub(super) fn weigh<T: Real>(&self, state: &[f64], weighted: &mut Vec<T>) {
+        weighted.resize(self.state_len(), T::zero());
+        let groups = state.chunks_exact(state.len() / self.padded_columns() * self.group);
+        for (state, weighted) in
+            groups.zip(weighted.chunks_exact_mut(self.halves.len() * self.group))
+        {
+            with_group!(self, scale_rows(state, &self.weights, weighted));
+        }
+    }
+
+    /// Fills the table for `points`, in rows of `vectors` vectors. Lanes past the last point hold
+    /// the monomials of zero.
+    #[inline(always)]
+    pub(super) fn fill_table<'t, T: Real, S: Lanes<T>>(
+        &self,
+        simd: S,
+        points: &[T],
+        table: &'t mut [T],
+        vectors: usize,
+    ) -> &'t [S::Vector] {
+        let stride = vectors * S::LANES;
+        table[..stride].fill(T::one());
+        to_lanes(
+            simd,
+            (points, self.width),
+            (&mut table[stride..], stride),
+            stride,
+        );
+        let table: &mut [S::Vector] =
+            bytemuck::cast_slice_mut(&mut table[..self.table_rows * stride]);
+        for row in self.width + 1..self.table_rows {
+            let (earlier, rest) = table.split_at_mut(row * vectors);
+            let [low, high] = self.halves[row];
+            let (low, high) = (
+                &earlier[low as usize * vectors..][..vectors],
+                &earlier[high as usize * vectors..][..vectors],
+            );
+            for ((product, low), high) in rest.iter_mut().zip(low).zip(high) {
+                *product = simd.mul(*low, *high);
+            }
+        }
+        table
+    }
+}
+
+fn scale_rows<A: Real, B: Real, const W: usize>(rows: &[A], scales: &[f64], scaled: &mut [B]) {
+    for ((row, scale), scaled) in rows
+        .as_chunks::<W>()
+        .0
+        .iter()
+        .zip(scales)
+        .zip(scaled.as_chunks_mut::<W>().0)
+    {
+        *scaled = row.map(|entry| B::narrow(entry.widen() * scale));
+    }
+}

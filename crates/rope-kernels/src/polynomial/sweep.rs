@@ -1,0 +1,171 @@
+//! A running state: absorb some tokens, let others read, and so on.
+//!
+//! States add. So threads take a stretch of steps each, once the state at the start of every
+//! stretch has been summed.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::basis::Basis;
+use super::tokens::Tokens;
+use crate::simd::Buffer;
+use crate::{Context, Error, Real};
+
+/// Tokens absorbed between two looks at the monitor.
+const PIECE: usize = 4096;
+
+/// `sources` join the state, and then `targets` read it.
+#[derive(Clone)]
+pub(super) struct Step {
+    pub sources: Range<usize>,
+    pub targets: Range<usize>,
+}
+
+/// Gives every step between 1 and `size` targets, so that all cost much the same.
+pub(super) fn even_steps(steps: impl Iterator<Item = Step>, size: usize) -> Vec<Step> {
+    let (mut even, mut waiting) = (Vec::new(), 0..0);
+    for Step { sources, targets } in steps {
+        waiting = joined(waiting, sources);
+        for start in targets.clone().step_by(size) {
+            even.push(Step {
+                sources: std::mem::take(&mut waiting),
+                targets: start..targets.end.min(start + size),
+            });
+        }
+    }
+    even
+}
+
+/// The union of two neighbouring ranges.
+fn joined(a: Range<usize>, b: Range<usize>) -> Range<usize> {
+    if a.is_empty() {
+        b
+    } else if b.is_empty() {
+        a
+    } else {
+        a.start.min(b.start)..a.end.max(b.end)
+    }
+}
+
+/// The rows of `matrix` that each step's targets own.
+pub(super) fn target_rows<'m, T>(
+    steps: &[Step],
+    mut matrix: &'m mut [T],
+    width: usize,
+) -> Vec<&'m mut [T]> {
+    let mut order: Vec<_> = (0..steps.len()).collect();
+    order.sort_by_key(|&index| std::cmp::Reverse(steps[index].targets.start));
+    let mut rows: Vec<&mut [T]> = steps.iter().map(|_| Default::default()).collect();
+    for index in order {
+        let targets = &steps[index].targets;
+        (matrix, rows[index]) = matrix[..targets.end * width].split_at_mut(targets.start * width);
+    }
+    rows
+}
+
+/// `state += Σ φ(point) payloadᵀ`, on all of the context's threads.
+pub(super) fn absorb<T: Real>(
+    basis: &Basis,
+    tokens: Tokens<'_, T>,
+    state: &mut [f64],
+    context: &Context<'_>,
+) -> Result<(), Error> {
+    let kernels = T::kernels(context.instructions);
+    let add = |part: Tokens<'_, T>, state: &mut [f64]| {
+        let mut scratch = Buffer::default();
+        part.chunks(PIECE).try_for_each(|piece| {
+            kernels.accumulate(basis, piece, state, &mut scratch);
+            context.advance(0, 1)
+        })
+    };
+    let parts: Vec<_> = tokens
+        .chunks(tokens.len().div_ceil(context.parts()).max(256))
+        .collect();
+    if parts.len() <= 1 {
+        return add(tokens, state);
+    }
+    let mut partial = vec![vec![0.0; state.len()]; parts.len()];
+    parts
+        .into_par_iter()
+        .zip(&mut partial)
+        .try_for_each(|(part, state)| add(part, state))?;
+    partial.iter().for_each(|partial| {
+        state
+            .iter_mut()
+            .zip(partial)
+            .for_each(|(total, part)| *total += part)
+    });
+    Ok(())
+}
+
+/// What one thread keeps from step to step.
+#[derive(Default)]
+pub(super) struct Reader<T> {
+    /// The state weighted for each basis that reads it.
+    pub weighted: [Vec<T>; 2],
+    pub scratch: Buffer<T>,
+}
+
+pub(super) struct Sweep<'a, T> {
+    /// The basis of the state, then any of lower degree that reads it too.
+    pub bases: &'a [&'a Basis],
+    pub sources: Tokens<'a, T>,
+    /// Tokens absorbed elsewhere.
+    pub carried: Option<&'a [f64]>,
+    pub steps: &'a [Step],
+}
+
+impl<T: Real> Sweep<'_, T> {
+    /// Calls `read` for each step, with that step's entry of `outputs`.
+    pub(super) fn run<O: Send>(
+        &self,
+        mut outputs: Vec<O>,
+        context: &Context<'_>,
+        read: impl Fn(Range<usize>, &mut O, &mut Reader<T>) + Sync,
+    ) -> Result<(), Error> {
+        let (basis, kernels) = (self.bases[0], T::kernels(context.instructions));
+        let stretch = self.steps.len().div_ceil(context.parts()).max(1);
+        let mut starts: Vec<Vec<f64>> = Vec::new();
+        let mut next = 0;
+        for first in (0..self.steps.len()).step_by(stretch) {
+            let before = starts.last().map(Vec::as_slice).or(self.carried);
+            let mut state = before.map_or_else(|| vec![0.0; basis.state_len()], <[f64]>::to_vec);
+            let sources = self.steps[next..=first]
+                .iter()
+                .map(|step| step.sources.clone())
+                .fold(0..0, joined);
+            absorb(basis, self.sources.slice(sources), &mut state, context)?;
+            starts.push(state);
+            next = first + 1;
+        }
+        self.steps
+            .par_chunks(stretch)
+            .zip(outputs.par_chunks_mut(stretch))
+            .zip(starts)
+            .try_for_each(|((steps, outputs), mut state)| {
+                let mut reader = Reader::default();
+                for (index, (step, output)) in steps.iter().zip(outputs).enumerate() {
+                    if index > 0 {
+                        kernels.accumulate(
+                            basis,
+                            self.sources.slice(step.sources.clone()),
+                            &mut state,
+                            &mut reader.scratch,
+                        );
+                    }
+                    if state.iter().any(|&entry| entry != 0.0) {
+                        if index == 0 || !step.sources.is_empty() {
+                            self.bases
+                                .iter()
+                                .zip(&mut reader.weighted)
+                                .for_each(|(basis, weighted)| basis.weigh(&state, weighted));
+                        }
+                        read(step.targets.clone(), output, &mut reader);
+                    }
+                    context.advance(1, self.steps.len())?;
+                }
+                Ok(())
+            })
+    }
+}

@@ -1,0 +1,166 @@
+//! One set of vector operations for both precisions.
+
+use bytemuck::Pod;
+
+use super::unzip::Unzip;
+
+/// Vectors of `T` on one instruction set.
+pub trait Lanes<T: Pod>: Unzip {
+    type Vector: Pod + Send + Sync;
+    const LANES: usize = size_of::<Self::Vector>() / size_of::<T>();
+
+    fn splat(self, value: T) -> Self::Vector;
+    fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn sub(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn mul(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// `a · b + c`.
+    fn mul_add(self, a: Self::Vector, b: Self::Vector, c: Self::Vector) -> Self::Vector;
+    /// `if a < b { then } else { otherwise }`, lane by lane.
+    fn if_less(
+        self,
+        a: Self::Vector,
+        b: Self::Vector,
+        then: Self::Vector,
+        otherwise: Self::Vector,
+    ) -> Self::Vector;
+    /// `2^n` for whole `n` within the normal exponents. `n` is added to a constant that leaves the
+    /// biased exponent in the low bits of a 32-bit word, from where it is shifted into place.
+    fn power_of_two(self, n: Self::Vector) -> Self::Vector;
+    /// The even and the odd entries of `a` followed by `b`.
+    fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2];
+
+    /// Runs `work` with the instruction set switched on.
+    #[inline(always)]
+    fn enter<R>(self, work: impl FnOnce() -> R) -> R {
+        self.vectorize(work)
+    }
+
+    #[inline(always)]
+    fn zero(self) -> Self::Vector {
+        bytemuck::Zeroable::zeroed()
+    }
+
+    /// The first vector of `entries`.
+    #[inline(always)]
+    fn load(self, entries: &[T]) -> Self::Vector {
+        bytemuck::pod_read_unaligned(bytemuck::cast_slice(&entries[..Self::LANES]))
+    }
+
+    #[inline(always)]
+    fn store(self, entries: &mut [T], vector: Self::Vector) {
+        entries[..Self::LANES].copy_from_slice(bytemuck::cast_slice(&[vector]));
+    }
+}
+
+impl<S: Unzip> Lanes<f32> for S {
+    type Vector = S::f32s;
+
+    #[inline(always)]
+    fn splat(self, value: f32) -> Self::Vector {
+        self.splat_f32s(value)
+    }
+    #[inline(always)]
+    fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.add_f32s(a, b)
+    }
+    #[inline(always)]
+    fn sub(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.sub_f32s(a, b)
+    }
+    #[inline(always)]
+    fn mul(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.mul_f32s(a, b)
+    }
+    #[inline(always)]
+    fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.max_f32s(a, b)
+    }
+    #[inline(always)]
+    fn mul_add(self, a: Self::Vector, b: Self::Vector, c: Self::Vector) -> Self::Vector {
+        self.mul_add_e_f32s(a, b, c)
+    }
+    #[inline(always)]
+    fn if_less(
+        self,
+        a: Self::Vector,
+        b: Self::Vector,
+        then: Self::Vector,
+        otherwise: Self::Vector,
+    ) -> Self::Vector {
+        self.select_f32s(self.less_than_f32s(a, b), then, otherwise)
+    }
+    #[inline(always)]
+    fn power_of_two(self, n: Self::Vector) -> Self::Vector {
+        shift_words(
+            self,
+            self.add_f32s(n, self.splat_f32s((3 << 22) as f32 + 127.0)),
+            23,
+        )
+    }
+    #[inline(always)]
+    fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2] {
+        self.unzip_f32s(a, b)
+    }
+}
+
+impl<S: Unzip> Lanes<f64> for S {
+    type Vector = S::f64s;
+
+    #[inline(always)]
+    fn splat(self, value: f64) -> Self::Vector {
+        self.splat_f64s(value)
+    }
+    #[inline(always)]
+    fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.add_f64s(a, b)
+    }
+    #[inline(always)]
+    fn sub(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.sub_f64s(a, b)
+    }
+    #[inline(always)]
+    fn mul(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.mul_f64s(a, b)
+    }
+    #[inline(always)]
+    fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.max_f64s(a, b)
+    }
+    #[inline(always)]
+    fn mul_add(self, a: Self::Vector, b: Self::Vector, c: Self::Vector) -> Self::Vector {
+        self.mul_add_e_f64s(a, b, c)
+    }
+    #[inline(always)]
+    fn if_less(
+        self,
+        a: Self::Vector,
+        b: Self::Vector,
+        then: Self::Vector,
+        otherwise: Self::Vector,
+    ) -> Self::Vector {
+        self.select_f64s(self.less_than_f64s(a, b), then, otherwise)
+    }
+    #[inline(always)]
+    fn power_of_two(self, n: Self::Vector) -> Self::Vector {
+        shift_words(
+            self,
+            self.add_f64s(n, self.splat_f64s(f64::from(3 << 19) + 1023.0)),
+            20,
+        )
+    }
+    #[inline(always)]
+    fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2] {
+        self.unzip_f64s(a, b)
+    }
+}
+
+/// Shifts each 32-bit word left. A scalar `f64` is two words.
+#[inline(always)]
+fn shift_words<S: Unzip, V: Pod>(simd: S, vector: V, bits: u32) -> V {
+    let mut vectors = [vector];
+    for words in bytemuck::cast_slice_mut::<V, S::u32s>(&mut vectors) {
+        *words = simd.wrapping_dyn_shl_u32s(*words, simd.splat_u32s(bits));
+    }
+    vectors[0]
+}

@@ -1,0 +1,230 @@
+//! Products of small matrices, one block of registers at a time.
+//!
+//! This is the only unsafe code of the workspace: each product checks the extent of its operands
+//! once, and its inner loops then read without checks.
+#![allow(unsafe_code)]
+
+use super::{Lanes, lane_sums};
+use crate::Real;
+
+/// The operand whose entries are broadcast: entry `(r, k)` is `entries[r · steps[0] + k · steps[1]]`.
+#[derive(Clone, Copy)]
+pub(crate) struct Left<'a, T> {
+    pub entries: &'a [T],
+    pub steps: [usize; 2],
+}
+
+/// Panics unless a matrix of this shape and these steps lies within `entries`.
+#[inline(always)]
+fn check_extent<T>(entries: &[T], shape: [usize; 2], steps: [usize; 2]) {
+    let reach = |axis: usize| (shape[axis] - 1).saturating_mul(steps[axis]);
+    assert!(reach(0).saturating_add(reach(1)) < entries.len());
+}
+
+/// `out[r][v] = finish(Σ_k left[r][k] · right[k][v], out[r][v], v)`, where `v` counts vectors.
+///
+/// `right` and `out` come with the distance between their rows. No size may be zero.
+pub(crate) fn multiply<T: Real, S: Lanes<T>>(
+    simd: S,
+    [rows, depth, vectors]: [usize; 3],
+    left: Left<'_, T>,
+    right: (&[T], usize),
+    out: (&mut [T], usize),
+    finish: impl Fn(S::Vector, S::Vector, usize) -> S::Vector,
+) {
+    assert!(rows > 0 && depth > 0 && vectors > 0);
+    check_extent(left.entries, [rows, depth], left.steps);
+    check_extent(right.0, [depth, vectors * S::LANES], [right.1, 1]);
+    check_extent(out.0, [rows, vectors * S::LANES], [out.1, 1]);
+    simd.enter(
+        #[inline(always)]
+        move || {
+            let mut product = Product {
+                simd,
+                depth,
+                left,
+                right,
+                out,
+                finish,
+            };
+            let mut vector = 0;
+            while vector < vectors {
+                // SAFETY: the extents were checked above, and each panel ends by `vectors`.
+                vector += unsafe {
+                    match vectors - vector {
+                        4.. if S::REGISTER_COUNT >= 32 => product.panel::<4>(rows, vector),
+                        2.. => product.panel::<2>(rows, vector),
+                        _ => product.panel::<1>(rows, vector),
+                    }
+                };
+            }
+        },
+    );
+}
+
+struct Product<'a, T, S, F> {
+    simd: S,
+    depth: usize,
+    left: Left<'a, T>,
+    right: (&'a [T], usize),
+    out: (&'a mut [T], usize),
+    finish: F,
+}
+
+impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector> Product<'_, T, S, F> {
+    /// Computes `V` columns of vectors, which must lie within the checked extents, and returns `V`.
+    #[inline(always)]
+    unsafe fn panel<const V: usize>(&mut self, rows: usize, vector: usize) -> usize {
+        let mut row = 0;
+        while row < rows {
+            // SAFETY: each block ends by `rows`.
+            row += unsafe {
+                match rows - row {
+                    6 | 7 | 9.. => self.block::<6, V>(row, vector),
+                    4.. => self.block::<4, V>(row, vector),
+                    _ => self.block::<1, V>(row, vector),
+                }
+            };
+        }
+        V
+    }
+
+    /// Computes `R × V` vectors, which must lie within the checked extents, and returns `R`.
+    #[inline(always)]
+    unsafe fn block<const R: usize, const V: usize>(&mut self, row: usize, vector: usize) -> usize {
+        let (simd, [row_step, depth_step]) = (self.simd, self.left.steps);
+        let mut sums = [[simd.zero(); V]; R];
+        // SAFETY: every offset is that of an entry of the block.
+        unsafe {
+            let left = self.left.entries.as_ptr().add(row * row_step);
+            let right = self.right.0.as_ptr().add(vector * S::LANES);
+            for k in 0..self.depth {
+                let right = right
+                    .add(k * self.right.1)
+                    .cast::<[S::Vector; V]>()
+                    .read_unaligned();
+                for r in 0..R {
+                    let entry = simd.splat(*left.add(k * depth_step).add(r * row_step));
+                    for v in 0..V {
+                        sums[r][v] = simd.mul_add(entry, right[v], sums[r][v]);
+                    }
+                }
+            }
+            let out = self
+                .out
+                .0
+                .as_mut_ptr()
+                .add(row * self.out.1 + vector * S::LANES);
+            for r in 0..R {
+                for v in 0..V {
+                    let target = out.add(r * self.out.1).cast::<S::Vector>().add(v);
+                    target.write_unaligned((self.finish)(
+                        sums[r][v],
+                        target.read_unaligned(),
+                        vector + v,
+                    ));
+                }
+            }
+        }
+        R
+    }
+}
+
+/// `out[r][c] += <left[r], right[c]>` for rows of `vectors` vectors that lie `stride` apart.
+///
+/// This form serves where a row of `out` is too short to fill vectors.
+pub(crate) fn add_dot_products<T: Real, S: Lanes<T>>(
+    simd: S,
+    vectors: usize,
+    [left, right]: [&[T]; 2],
+    stride: usize,
+    (out, columns): (&mut [T], usize),
+) {
+    let rows = out.len() / columns;
+    simd.enter(
+        #[inline(always)]
+        move || {
+            let mut dots = Dots {
+                simd,
+                vectors,
+                left,
+                right,
+                stride,
+                out,
+                columns,
+            };
+            let mut row = 0;
+            while row < rows {
+                row += match rows - row {
+                    4.. if S::REGISTER_COUNT >= 32 => dots.panel::<4>(row),
+                    2.. => dots.panel::<2>(row),
+                    _ => dots.panel::<1>(row),
+                };
+            }
+        },
+    );
+}
+
+struct Dots<'a, T, S> {
+    simd: S,
+    vectors: usize,
+    left: &'a [T],
+    right: &'a [T],
+    stride: usize,
+    out: &'a mut [T],
+    columns: usize,
+}
+
+impl<T: Real, S: Lanes<T>> Dots<'_, T, S> {
+    #[inline(always)]
+    fn panel<const R: usize>(&mut self, row: usize) -> usize {
+        let mut column = 0;
+        while column < self.columns {
+            column += if self.columns - column >= 4 {
+                self.block::<R, 4>(row, column)
+            } else {
+                self.block::<R, 1>(row, column)
+            };
+        }
+        R
+    }
+
+    #[inline(always)]
+    fn block<const R: usize, const C: usize>(&mut self, row: usize, column: usize) -> usize {
+        let (simd, stride, length) = (self.simd, self.stride, self.vectors * S::LANES);
+        let left = self.left[row * stride..][..(R - 1) * stride + length].as_ptr();
+        let right = self.right[column * stride..][..(C - 1) * stride + length].as_ptr();
+        let mut sums = [[simd.zero(); C]; R];
+        for v in 0..self.vectors {
+            for r in 0..R {
+                for c in 0..C {
+                    // SAFETY: both vectors lie within the slices taken above.
+                    let (a, b) = unsafe {
+                        (
+                            left.add(r * stride)
+                                .cast::<S::Vector>()
+                                .add(v)
+                                .read_unaligned(),
+                            right
+                                .add(c * stride)
+                                .cast::<S::Vector>()
+                                .add(v)
+                                .read_unaligned(),
+                        )
+                    };
+                    sums[r][c] = simd.mul_add(a, b, sums[r][c]);
+                }
+            }
+        }
+        let totals = lane_sums(simd, sums.as_flattened_mut());
+        for r in 0..R {
+            let targets = &mut self.out[(row + r) * self.columns + column..][..C];
+            let mut updated = [T::zero(); C];
+            for c in 0..C {
+                updated[c] = targets[c] + totals[r * C + c];
+            }
+            targets.copy_from_slice(&updated);
+        }
+        C
+    }
+}

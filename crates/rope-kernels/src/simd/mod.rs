@@ -1,0 +1,17 @@
+//! Vector building blocks that know nothing of attention.
+//!
+//! Code gains an instruction set only by being inlined into `enter`. That is why functions and
+//! closures on vectors are marked `inline(always)`, and why loops stand where iterators might.
+
+mod buffer;
+mod exp2;
+mod lanes;
+mod matmul;
+mod transpose;
+mod unzip;
+
+pub(crate) use buffer::Buffer;
+pub(crate) use exp2::exp2;
+pub(crate) use lanes::Lanes;
+pub(crate) use matmul::{Left, add_dot_products, multiply};
+pub(crate) use transpose::{from_lanes, lane_sums, to_lanes};

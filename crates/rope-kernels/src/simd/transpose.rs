@@ -1,0 +1,125 @@
+//! Between one row for each token, as callers have it, and one lane for each token.
+//!
+//! `log₂ LANES` rounds of unzipping neighbours transpose a square block. If each round adds the two
+//! halves instead of keeping both, it sums the lanes of many vectors at once.
+
+use super::Lanes;
+use crate::Real;
+
+const MAX_LANES: usize = 16;
+
+/// `lanes[c][i] = rows[i][c]`, and zero for the tokens from the last row up to `padded`.
+/// Each matrix comes with the distance between its rows.
+#[inline(always)]
+pub(crate) fn to_lanes<T: Real, S: Lanes<T>>(
+    simd: S,
+    (rows, width): (&[T], usize),
+    (lanes, stride): (&mut [T], usize),
+    padded: usize,
+) {
+    let count = rows.len() / width;
+    transpose(simd, [count, width], (rows, width), (lanes, stride), false);
+    if count < padded {
+        for column in 0..width {
+            lanes[column * stride..][count..padded].fill(T::zero());
+        }
+    }
+}
+
+/// `rows[i][c] += lanes[c][i]`.
+#[inline(always)]
+pub(crate) fn from_lanes<T: Real, S: Lanes<T>>(
+    simd: S,
+    lanes: (&[T], usize),
+    (rows, width): (&mut [T], usize),
+) {
+    transpose(
+        simd,
+        [width, rows.len() / width],
+        lanes,
+        (rows, width),
+        true,
+    );
+}
+
+fn transpose<T: Real, S: Lanes<T>>(
+    simd: S,
+    [rows, columns]: [usize; 2],
+    (from, from_stride): (&[T], usize),
+    (to, to_stride): (&mut [T], usize),
+    add: bool,
+) {
+    simd.enter(
+        #[inline(always)]
+        || {
+            let [whole_rows, whole_columns] =
+                [rows - rows % S::LANES, columns - columns % S::LANES];
+            for row in (0..whole_rows).step_by(S::LANES) {
+                for column in (0..whole_columns).step_by(S::LANES) {
+                    let mut block = [simd.zero(); MAX_LANES];
+                    for lane in 0..S::LANES {
+                        block[lane] = simd.load(&from[(row + lane) * from_stride + column..]);
+                    }
+                    for _ in 0..S::LANES.ilog2() {
+                        let before = block;
+                        for pair in 0..S::LANES / 2 {
+                            [block[pair], block[pair + S::LANES / 2]] =
+                                simd.unzip(before[2 * pair], before[2 * pair + 1]);
+                        }
+                    }
+                    for lane in 0..S::LANES {
+                        let target = &mut to[(column + lane) * to_stride + row..];
+                        let value = if add {
+                            simd.add(simd.load(target), block[lane])
+                        } else {
+                            block[lane]
+                        };
+                        simd.store(target, value);
+                    }
+                }
+            }
+            for column in 0..columns {
+                let first = if column < whole_columns {
+                    whole_rows
+                } else {
+                    0
+                };
+                for (row, target) in (first..rows).zip(&mut to[column * to_stride..][first..rows]) {
+                    let value = from[row * from_stride + column];
+                    *target = if add { *target + value } else { value };
+                }
+            }
+        },
+    );
+}
+
+/// The sum of each vector's lanes, in order. The vectors are overwritten.
+#[inline(always)]
+pub(crate) fn lane_sums<T: Real, S: Lanes<T>>(simd: S, vectors: &mut [S::Vector]) -> &[T] {
+    // Written out, so that every loop has a constant length and the vectors stay in registers.
+    let count = vectors.len();
+    if S::LANES >= 2 {
+        add_neighbours(simd, vectors);
+    }
+    if S::LANES >= 4 {
+        add_neighbours(simd, &mut vectors[..count.div_ceil(2)]);
+    }
+    if S::LANES >= 8 {
+        add_neighbours(simd, &mut vectors[..count.div_ceil(4)]);
+    }
+    if S::LANES >= 16 {
+        add_neighbours(simd, &mut vectors[..count.div_ceil(8)]);
+    }
+    &bytemuck::cast_slice(vectors)[..count]
+}
+
+#[inline(always)]
+fn add_neighbours<T: Real, S: Lanes<T>>(simd: S, vectors: &mut [S::Vector]) {
+    for pair in 0..vectors.len().div_ceil(2) {
+        let [even, odd] = simd.unzip(
+            vectors[2 * pair],
+            vectors[(2 * pair + 1).min(vectors.len() - 1)],
+        );
+        vectors[pair] = simd.add(even, odd);
+    }
+}
