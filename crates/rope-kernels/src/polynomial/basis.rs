@@ -86,6 +86,24 @@ impl Basis {
         }
     }
 
+    /// Multiplies the row of each monomial by `factor` to the power of its degree.
+    pub(super) fn rescale(&self, state: &mut [f64], factor: f64) {
+        let mut powers = vec![1.0; self.halves.len()];
+        for (row, &[low, high]) in self.halves.iter().enumerate() {
+            powers[row] = if low == 0 && high > 0 {
+                factor
+            } else {
+                powers[low as usize] * powers[high as usize]
+            };
+        }
+        for (row, power) in state
+            .chunks_exact_mut(self.group)
+            .zip(powers.iter().cycle())
+        {
+            row.iter_mut().for_each(|entry| *entry *= power);
+        }
+    }
+
     /// Fills the table for `points`, in rows of `vectors` vectors. Lanes past the last point hold
     /// the monomials of zero.
     #[inline(always)]

@@ -114,6 +114,16 @@ impl Expansion {
         )
     }
 
+    /// Changes a state for the forward pass as if all its keys had been multiplied by `factor`.
+    ///
+    /// # Errors
+    /// If the state has the wrong length.
+    pub fn rescale_keys(&self, state: &mut [f64], factor: f64) -> Result<(), Error> {
+        check_state(&self.polynomial, Some(state))?;
+        self.polynomial.rescale(state, factor);
+        Ok(())
+    }
+
     /// The forward pass. `other_keys` is a state of further keys that every query sees.
     ///
     /// # Errors

@@ -1,0 +1,112 @@
+//! Shrinking the logit bound without changing the result.
+//!
+//! Subtracting one vector from all rotated keys moves each row of logits by a constant. Multiplying
+//! a channel of the queries by `t` and of the keys by `1/t` moves nothing. A sample suggests both;
+//! the bound that results is then measured on every token.
+
+use rope_kernels::Context;
+
+use super::call::HeadRows;
+use super::rows::{Affine, Rows, dot};
+use crate::Real;
+use crate::certificate::Norms;
+
+const SAMPLE: usize = 128;
+/// A smaller gain seldom saves a degree.
+const WORTHWHILE: f64 = 0.9;
+
+#[derive(Clone, Debug)]
+pub(super) struct Conditioning {
+    pub centre: Vec<f64>,
+    /// The `t` of each channel.
+    pub stretch: Vec<f64>,
+    /// The largest norms of queries and of keys afterwards.
+    pub norms: [f64; 2],
+}
+
+impl Conditioning {
+    pub(super) fn none(width: usize, norms: &Norms) -> Self {
+        Self {
+            centre: vec![0.0; width],
+            stretch: vec![1.0; width],
+            norms: [norms.query, norms.key],
+        }
+    }
+
+    /// `promising` is told by what factor the bound would shrink at best, before the full pass is paid for.
+    pub(super) fn search<T: Real>(
+        head: &HeadRows<'_, T>,
+        norms: &Norms,
+        promising: impl Fn(f64) -> bool,
+        context: &Context<'_>,
+    ) -> Option<Self> {
+        if ![norms.query, norms.key]
+            .iter()
+            .all(|norm| (1e-100..1e100).contains(norm))
+        {
+            return None;
+        }
+        let width = head.q.view.dim().2;
+        let (queries, keys) = (sample(&head.q), sample(&head.k));
+        let mean = |rows: &[Vec<f64>], entry: &dyn Fn(&[f64]) -> f64| {
+            rows.iter().map(|row| entry(row)).sum::<f64>() / rows.len() as f64
+        };
+        let centre: Vec<f64> = (0..width).map(|c| mean(&keys, &|key| key[c])).collect();
+        // By Cauchy-Schwarz, the product of the mean squares is least where both are equal in each channel.
+        let stretch = (0..width).map(|c| {
+            let query_square =
+                mean(&queries, &|query| query[c].powi(2)) + (1e-6 * norms.query).powi(2);
+            let key_square =
+                mean(&keys, &|key| (key[c] - centre[c]).powi(2)) + (1e-6 * norms.key).powi(2);
+            (key_square.sqrt() / query_square.sqrt()).sqrt()
+        });
+        let stretch: Vec<f64> = stretch.collect();
+        let for_queries = Affine {
+            centre: vec![0.0; width],
+            scales: stretch.clone(),
+        };
+        let for_keys = Affine {
+            centre: centre.clone(),
+            scales: stretch.iter().map(|t| t.recip()).collect(),
+        };
+        let shrinkage = |[query, key]: [f64; 2]| query / norms.query * (key / norms.key);
+        let hoped = shrinkage([largest(&queries, &for_queries), largest(&keys, &for_keys)]);
+        if hoped > WORTHWHILE || !promising(hoped) {
+            return None;
+        }
+        let measured = [
+            head.q.mapped_size(&for_queries, context).norm,
+            head.k.mapped_size(&for_keys, context).norm,
+        ];
+        (shrinkage(measured) < 1.0).then_some(Self {
+            centre,
+            stretch,
+            norms: measured,
+        })
+    }
+}
+
+/// Rotated rows spread over the sequence. Steps of the golden ratio avoid any period in the data.
+fn sample<T: Real>(rows: &Rows<'_, T>) -> Vec<Vec<f64>> {
+    let (count, width) = (rows.tokens.count, rows.view.dim().2);
+    let slots = (0..SAMPLE.min(count))
+        .map(|step| ((step as f64 * 0.618_033_988_749_895).fract() * count as f64) as usize);
+    let mut sample = Vec::new();
+    rows.for_each(slots, width, &Affine::uniform(width, 1.0), |row| {
+        sample.push(row.to_vec())
+    });
+    sample
+}
+
+fn largest(sample: &[Vec<f64>], affine: &Affine) -> f64 {
+    let norm = |row: &Vec<f64>| {
+        let mapped: Vec<f64> = row
+            .iter()
+            .zip(&affine.centre)
+            .zip(&affine.scales)
+            .map(|((x, centre), scale)| (x - centre) * scale)
+            .collect();
+        dot(&mapped, &mapped).sqrt()
+    };
+    sample.iter().map(norm).fold(0.0, f64::max)
+}

@@ -1,0 +1,195 @@
+//! `out = softmax(scale · <R_i q_i, R_j k_j>) v`, and its gradients.
+
+mod backward;
+mod call;
+mod conditioning;
+mod forecast;
+mod forward;
+mod inputs;
+mod rows;
+mod setup;
+mod shard;
+mod states;
+mod stream;
+
+pub use backward::Gradients;
+pub use forecast::Forecast;
+pub use forward::{Forward, Saved};
+pub use inputs::Inputs;
+pub use shard::{Shard, Survey};
+pub use stream::Stream;
+
+use crate::error::ensure;
+use crate::limits::{DEFAULT_MEMORY, MAX_POSITION};
+use crate::planner::check_tolerance;
+use crate::{Error, InstructionSet, Method, Progress, Rope};
+
+/// The options of softmax attention. They are checked when they are used.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Attention {
+    rope: Option<Rope>,
+    causal: bool,
+    query_offset: usize,
+    scale: Option<f64>,
+    tolerance: f64,
+    logit_bound: Option<f64>,
+    input_epsilon: f64,
+    method: Method,
+    forward_only: bool,
+    memory_limit: usize,
+    instructions: InstructionSet,
+    progress: Progress,
+}
+
+impl Default for Attention {
+    fn default() -> Self {
+        Self {
+            rope: None,
+            causal: false,
+            query_offset: 0,
+            scale: None,
+            tolerance: 1e-3,
+            logit_bound: None,
+            input_epsilon: 0.0,
+            method: Method::Auto,
+            forward_only: false,
+            memory_limit: DEFAULT_MEMORY,
+            instructions: InstructionSet::default(),
+            progress: Progress::default(),
+        }
+    }
+}
+
+impl Attention {
+    /// No rotation, not causal, scale `1/√d`, tolerance 10⁻³, and the quickest method.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Rotates queries and keys. Without it they count as rotated already.
+    pub fn rope(self, rope: impl Into<Option<Rope>>) -> Self {
+        Self {
+            rope: rope.into(),
+            ..self
+        }
+    }
+
+    /// Lets query `i` see only the keys up to `query_offset + i`, whatever positions are given.
+    pub fn causal(self, causal: bool) -> Self {
+        Self { causal, ..self }
+    }
+
+    /// The number of keys before the first query, as with a cache. Query `i` sits at `offset + i`.
+    pub fn query_offset(self, offset: usize) -> Self {
+        Self {
+            query_offset: offset,
+            ..self
+        }
+    }
+
+    /// The factor on the logits.
+    pub fn scale(self, scale: impl Into<Option<f64>>) -> Self {
+        Self {
+            scale: scale.into(),
+            ..self
+        }
+    }
+
+    /// The relative error allowed in each weight `exp(logit)`, at least 0 and below 1. Entries of
+    /// the output are then within `tolerance / (1 − tolerance) · max|v|`.
+    pub fn tolerance(self, tolerance: f64) -> Self {
+        Self { tolerance, ..self }
+    }
+
+    /// Promises that `|scale| · max‖q‖ · max‖k‖` is at most `bound` in every head, after rotation.
+    ///
+    /// The plan then depends on shapes and options alone, so later tokens cannot change a bit of
+    /// earlier causal rows. Input that breaks the promise is an error.
+    pub fn logit_bound(self, bound: impl Into<Option<f64>>) -> Self {
+        Self {
+            logit_bound: bound.into(),
+            ..self
+        }
+    }
+
+    /// The machine epsilon of a narrower type that queries and keys were once stored in, such as
+    /// 2⁻⁷ for bf16. A unit vector of that type is not exactly unit, and the logit bound allows for it.
+    pub fn input_epsilon(self, epsilon: f64) -> Self {
+        Self {
+            input_epsilon: epsilon,
+            ..self
+        }
+    }
+
+    /// Forces a method. If it cannot keep the tolerance, calls return an error.
+    pub fn method(self, method: Method) -> Self {
+        Self { method, ..self }
+    }
+
+    /// Tells the planner that no backward pass will follow, which favours the polynomial.
+    pub fn forward_only(self, forward_only: bool) -> Self {
+        Self {
+            forward_only,
+            ..self
+        }
+    }
+
+    /// The memory that a polynomial's states may take, in bytes for each thread. The default is 1 GiB.
+    pub fn memory_limit(self, bytes: usize) -> Self {
+        Self {
+            memory_limit: bytes,
+            ..self
+        }
+    }
+
+    /// Uses other vector instructions than the widest.
+    pub fn instructions(self, instructions: InstructionSet) -> Self {
+        Self {
+            instructions,
+            ..self
+        }
+    }
+
+    /// Counts the work on `progress`, which can also cancel it.
+    pub fn progress(self, progress: Progress) -> Self {
+        Self { progress, ..self }
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        check_tolerance(self.tolerance)?;
+        let (scale, bound, epsilon) = (
+            self.scale.unwrap_or(1.0),
+            self.logit_bound.unwrap_or(0.0),
+            self.input_epsilon,
+        );
+        ensure!(
+            scale.is_finite(),
+            Setting,
+            "the scale must be finite, but is {scale}"
+        );
+        ensure!(
+            bound >= 0.0 && bound.is_finite(),
+            Setting,
+            "the logit bound must be finite and at least 0, but is {bound}"
+        );
+        ensure!(
+            (0.0..=0.25).contains(&epsilon),
+            Setting,
+            "the input epsilon must lie between 0 and 0.25, but is {epsilon}"
+        );
+        ensure!(
+            self.query_offset as u64 <= MAX_POSITION,
+            TooLarge,
+            "the query offset is {}; the limit is 2^52",
+            self.query_offset
+        );
+        Ok(())
+    }
+
+    /// The stated bound, widened for the rounding of queries and keys.
+    fn widened_logit_bound(&self) -> Option<f64> {
+        let slack = (4.0 * self.input_epsilon).max(16.0 * f64::from(f32::EPSILON));
+        self.logit_bound.map(|bound| bound * (1.0 + slack))
+    }
+}

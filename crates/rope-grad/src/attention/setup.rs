@@ -1,0 +1,243 @@
+//! The plan of one head, and the scaling under which the kernels see it.
+//!
+//! The kernels get `q′ = scale · log₂e · t q`, `k′ = (k − centre) / t` and `v′ = value_scale · v`.
+//! Besides the stretch of [`Conditioning`], `t` holds a power of two that balances `q′` against `k′`,
+//! so that their monomials neither overflow nor vanish. Powers of two change no bit of the result.
+
+use std::f64::consts::{LN_2, LOG2_E};
+
+use rope_kernels::{Context, Head};
+
+use super::call::{Call, HeadRows};
+use super::conditioning::Conditioning;
+use super::rows::{Affine, normalizer};
+use crate::certificate::{Norms, product};
+use crate::planner::{Choice, Request, rough_degree};
+use crate::{Error, Method, Real};
+
+#[derive(Clone, Debug)]
+pub(super) struct Setup {
+    pub choice: Choice,
+    pub norms: Norms,
+    pub value_scale: f64,
+    scale: f64,
+    centre: Vec<f64>,
+    stretch: Vec<f64>,
+}
+
+/// The `t` that gives `q′` and `k′` about the same norm.
+pub(super) fn balance(scale: f64, [query, key]: [f64; 2]) -> f64 {
+    let query_root = scale.abs().sqrt() * query.sqrt();
+    match (query_root == 0.0, key == 0.0) {
+        (true, _) => normalizer(key).recip(),
+        (_, true) => normalizer(query_root * query_root),
+        _ => normalizer(query_root / key.sqrt()),
+    }
+}
+
+impl Setup {
+    /// For a head that this call sees all of.
+    pub(super) fn whole<T: Real>(
+        call: &Call<'_, T>,
+        index: usize,
+        context: &Context<'_>,
+    ) -> Result<Self, Error> {
+        let norms = call.norms(index, context)?;
+        let mut request = call.request(&norms, call.inputs.lengths())?;
+        let promising = |shrinkage: f64| {
+            let degree =
+                rough_degree(request.logit_bound * shrinkage, request.tolerance).saturating_sub(1);
+            request.method == Method::Polynomial || request.speedup(degree, request.input) > 1.0
+        };
+        // Under a stated bound, later keys must not reach earlier rows through the centre.
+        let may_shrink = call.options.logit_bound.is_none()
+            && request.method != Method::Exact
+            && promising(0.125);
+        let shrunk = may_shrink
+            .then(|| Conditioning::search(&call.head(index), &norms, promising, context))
+            .flatten();
+        if let Some(Conditioning {
+            norms: [query, key],
+            ..
+        }) = shrunk
+        {
+            request = Request {
+                logit_bound: product([call.scale.abs(), query, key, 1.0 + 1e-12]),
+                ..request
+            };
+        }
+        let Conditioning {
+            centre,
+            mut stretch,
+            norms: conditioned,
+        } = shrunk.unwrap_or_else(|| Conditioning::none(call.heads.widths[0], &norms));
+        let balance = balance(call.scale, conditioned);
+        stretch.iter_mut().for_each(|t| *t *= balance);
+        Ok(Self {
+            choice: request.choose()?,
+            norms,
+            value_scale: normalizer(norms.value_entry),
+            scale: call.scale,
+            centre,
+            stretch,
+        })
+    }
+
+    /// For a head whose states are added to others. All must use the same `balance`.
+    pub(super) fn shared<T: Real>(
+        call: &Call<'_, T>,
+        choice: Choice,
+        norms: Norms,
+        balance: f64,
+    ) -> Self {
+        let Affine {
+            centre,
+            scales: stretch,
+        } = Affine::uniform(call.heads.widths[0], balance);
+        Self {
+            choice,
+            norms,
+            value_scale: 1.0,
+            scale: call.scale,
+            centre,
+            stretch,
+        }
+    }
+
+    pub(super) fn pack_queries<T: Real, W: Real>(
+        &self,
+        head: &HeadRows<'_, T>,
+        context: &Context<'_>,
+    ) -> Vec<W> {
+        let scales = self
+            .stretch
+            .iter()
+            .map(|t| self.scale * t * LOG2_E)
+            .collect();
+        head.q.pack(
+            &Affine {
+                centre: vec![0.0; self.stretch.len()],
+                scales,
+            },
+            context,
+        )
+    }
+
+    /// The keys and the values.
+    pub(super) fn pack_keys<T: Real, W: Real>(
+        &self,
+        head: &HeadRows<'_, T>,
+        context: &Context<'_>,
+    ) -> [Vec<W>; 2] {
+        let for_keys = Affine {
+            centre: self.centre.clone(),
+            scales: self.stretch.iter().map(|t| t.recip()).collect(),
+        };
+        [
+            head.k.pack(&for_keys, context),
+            head.v.pack(
+                &Affine::uniform(head.v.view.dim().2, self.value_scale),
+                context,
+            ),
+        ]
+    }
+
+    /// If `blind`, the queries see no key of this call, only those of a carried state.
+    pub(super) fn pack<T: Real, W: Real>(
+        &self,
+        call: &Call<'_, T>,
+        head: &HeadRows<'_, T>,
+        blind: bool,
+        context: &Context<'_>,
+    ) -> Packed<W> {
+        let ([keys, values], mut visible) = (self.pack_keys(head, context), call.visible(head));
+        if blind {
+            visible.fill(0);
+        }
+        Packed {
+            widths: call.heads.widths,
+            queries: self.pack_queries(head, context),
+            keys,
+            values,
+            visible,
+        }
+    }
+
+    /// The factors that take the kernels' sums to the gradients of queries and of keys.
+    pub(super) fn gradient_scales(&self, upstream_scale: f64) -> [Vec<f64>; 2] {
+        let undo = |factors: [f64; 2]| {
+            product([
+                factors[0],
+                factors[1],
+                upstream_scale.recip(),
+                self.value_scale.recip(),
+            ])
+        };
+        let for_queries = self
+            .stretch
+            .iter()
+            .map(|&t| undo([self.scale.abs(), t]).copysign(self.scale));
+        [
+            for_queries.collect(),
+            self.stretch
+                .iter()
+                .map(|t| undo([LN_2, t.recip()]))
+                .collect(),
+        ]
+    }
+}
+
+/// One head as the kernels read it.
+pub(super) struct Packed<W> {
+    widths: [usize; 2],
+    queries: Vec<W>,
+    keys: Vec<W>,
+    values: Vec<W>,
+    visible: Vec<usize>,
+}
+
+impl<W: Real> Packed<W> {
+    pub(super) fn head(&self) -> Result<Head<'_, W>, Error> {
+        Head::new(
+            self.widths,
+            &self.queries,
+            &self.keys,
+            &self.values,
+            &self.visible,
+        )
+        .map_err(Error::from_kernel)
+    }
+}
+
+/// States of tokens outside this call, with one row for each head.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Carried<'a> {
+    pub keys: Option<&'a [f64]>,
+    pub queries: Option<&'a [f64]>,
+    /// The states include this call's own tokens.
+    pub complete: bool,
+}
+
+impl Carried<'_> {
+    pub(super) fn head(self, index: usize, heads: usize) -> Self {
+        let [keys, queries] = [self.keys, self.queries].map(|states| {
+            states.map(|states| &states[index * (states.len() / heads)..][..states.len() / heads])
+        });
+        Self {
+            keys,
+            queries,
+            ..self
+        }
+    }
+}
+
+/// Calls a function that is generic in `T` and in the type that the plan computes in.
+macro_rules! in_precision {
+    ($setup:expr, $function:ident($($argument:expr),*)) => {
+        match $setup.choice.plan.precision {
+            $crate::Precision::F32 => $function::<_, f32>($($argument),*),
+            $crate::Precision::F64 => $function::<_, f64>($($argument),*),
+        }
+    };
+}
+pub(super) use in_precision;

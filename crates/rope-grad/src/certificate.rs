@@ -1,0 +1,92 @@
+//! From the relative error of the weights to the absolute error of each output.
+//!
+//! If every unnormalised weight is within a factor `1 ± δ`, and `η = δ/(1−δ)`, then
+//!
+//! ```text
+//! |s̃_ij − s_ij| ≤ 2η s_ij          Σ_j |s̃_ij − s_ij| ≤ η
+//! |γ̃_ij − γ_ij| ≤ 5η b_i s_ij      Σ_j |γ̃_ij − γ_ij| ≤ 3η b_i
+//! ```
+//!
+//! where `b_i = ‖g_i‖ max‖v_j‖` bounds `|<g_i, v_j>|`. Each output is linear in `s` or `γ`.
+
+use crate::Precision;
+
+/// The part of the tolerance set aside for rounding. It is measured, not proved: the monomials of
+/// one weight sum to as much as `e^R` in size, while the weight may be as small as `e^−R`.
+pub(crate) fn rounding_allowance(precision: Precision, logit_bound: f64) -> f64 {
+    32.0 * precision.unit_roundoff() * (2.0 * logit_bound).exp()
+}
+
+pub(crate) fn eta(delta: f64) -> f64 {
+    delta / (1.0 - delta)
+}
+
+/// A bound on every probability `s_ij` of a row, from its approximate denominator.
+pub(crate) fn probability_cap(largest_weight: f64, delta: f64, denominator: f64) -> f64 {
+    (largest_weight * (1.0 + delta) / denominator).min(1.0)
+}
+
+/// The largest norms of one head, after rotation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Norms {
+    pub query: f64,
+    pub key: f64,
+    pub value: f64,
+    /// The largest entry of any value.
+    pub value_entry: f64,
+}
+
+impl Norms {
+    pub(crate) fn max(self, other: Self) -> Self {
+        Self {
+            query: self.query.max(other.query),
+            key: self.key.max(other.key),
+            value: self.value.max(other.value),
+            value_entry: self.value_entry.max(other.value_entry),
+        }
+    }
+
+    pub(crate) fn logit_bound(&self, scale: f64) -> f64 {
+        product([scale.abs(), self.query, self.key])
+    }
+
+    pub(crate) fn out_bound(&self, delta: f64) -> f64 {
+        eta(delta) * self.value_entry
+    }
+
+    /// Bounds for the gradients of queries, keys and values.
+    ///
+    /// `gain` is `|scale|` times the norm of the rotation, `upstream` is `max‖g_i‖`, and `column`
+    /// bounds `Σ_i s_ij ‖g_i‖` for every key.
+    pub(crate) fn gradient_bounds(
+        &self,
+        delta: f64,
+        gain: f64,
+        upstream: f64,
+        column: f64,
+    ) -> [f64; 3] {
+        let eta = eta(delta);
+        [
+            product([3.0 * eta, gain, self.value, upstream, self.key]),
+            product([5.0 * eta, gain, self.value, column, self.query]),
+            product([2.0 * eta, column]),
+        ]
+    }
+}
+
+/// The product of sizes, without needless overflow: it takes large and small factors in turn.
+pub(crate) fn product<const N: usize>(mut factors: [f64; N]) -> f64 {
+    if factors.contains(&0.0) {
+        return 0.0;
+    }
+    factors.sort_by(f64::total_cmp);
+    let (mut rest, mut product) = (factors.into_iter(), 1.0);
+    while let Some(factor) = if product >= 1.0 {
+        rest.next()
+    } else {
+        rest.next_back()
+    } {
+        product *= factor;
+    }
+    product
+}

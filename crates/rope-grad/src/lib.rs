@@ -1,0 +1,22 @@
+#![doc = include_str!("../README.md")]
+
+mod attention;
+mod certificate;
+mod config;
+mod error;
+mod limits;
+mod planner;
+mod progress;
+mod report;
+mod rope;
+
+pub use attention::{
+    Attention, Forecast, Forward, Gradients, Inputs, Saved, Shard, Stream, Survey,
+};
+pub use config::{ModelConfig, ModelSettings};
+pub use error::Error;
+pub use ndarray;
+pub use progress::Progress;
+pub use report::{Method, Plan, Precision, Report};
+pub use rope::{Layout, Rope, Scaling};
+pub use rope_kernels::{InstructionSet, Real};

@@ -1,0 +1,73 @@
+//! Polynomials and their expansions, kept from call to call. A hit and a miss give the same bits.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use expoly::ExpPolynomial;
+use rope_kernels::Expansion;
+
+use crate::Error;
+
+/// Forgets everything when the sizes of its entries pass its capacity.
+struct Cache<K, V> {
+    capacity: usize,
+    entries: Mutex<(usize, BTreeMap<K, V>)>,
+}
+
+impl<K: Ord, V: Clone> Cache<K, V> {
+    const fn new(capacity: usize) -> Self {
+        Self {
+            capacity,
+            entries: Mutex::new((0, BTreeMap::new())),
+        }
+    }
+
+    fn get(&self, key: K, size: usize, make: impl FnOnce() -> V) -> V {
+        let lock = || self.entries.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(found) = lock().1.get(&key) {
+            return found.clone();
+        }
+        let value = make();
+        if size <= self.capacity {
+            let (used, entries) = &mut *lock();
+            if *used + size > self.capacity {
+                (*used, *entries) = Default::default();
+            }
+            *used += size;
+            entries.insert(key, value.clone());
+        }
+        value
+    }
+}
+
+pub(super) fn polynomial(range: f64, tolerance: f64) -> Option<Arc<ExpPolynomial>> {
+    static CACHE: Cache<[u64; 2], Option<Arc<ExpPolynomial>>> = Cache::new(4096);
+    CACHE.get([range, tolerance].map(f64::to_bits), 1, || {
+        ExpPolynomial::new(range, tolerance).ok().map(Arc::new)
+    })
+}
+
+pub(super) fn expansion(
+    polynomial: &ExpPolynomial,
+    widths: [usize; 2],
+) -> Result<Arc<Expansion>, Error> {
+    type Key = (Vec<u64>, [usize; 2]);
+    static CACHE: Cache<Key, Result<Arc<Expansion>, Error>> = Cache::new(1 << 20);
+    let size = 64.0 + lowrank::Monomials::count(widths[0], polynomial.degree() + 1);
+    CACHE.get(
+        (
+            polynomial
+                .coefficients()
+                .iter()
+                .map(|c| c.to_bits())
+                .collect(),
+            widths,
+        ),
+        size as usize,
+        || {
+            Expansion::new(widths, polynomial.coefficients())
+                .map(Arc::new)
+                .map_err(Error::from_kernel)
+        },
+    )
+}

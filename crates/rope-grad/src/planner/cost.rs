@@ -1,0 +1,92 @@
+//! The planner's model of time and memory.
+//!
+//! Time is counted in multiply-adds of `f32`. The constants were fitted to the kernels on Zen 4;
+//! only their ratios matter.
+
+use lowrank::Monomials;
+
+use crate::Precision;
+
+/// The size of one key head with its group of query heads.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Workload {
+    pub widths: [usize; 2],
+    pub queries: f64,
+    pub keys: f64,
+    /// Pairs of a query and a key that it sees.
+    pub pairs: f64,
+    pub causal: bool,
+    pub backward: bool,
+}
+
+impl Workload {
+    /// `offset` is the index of the key that the first query sits on, if attention is causal.
+    pub(crate) fn new(
+        widths: [usize; 2],
+        group: usize,
+        [queries, keys]: [usize; 2],
+        offset: Option<usize>,
+        backward: bool,
+    ) -> Self {
+        let (rows, keys) = (queries as f64, keys as f64);
+        let keys = offset.map_or(keys, |offset| keys.min(offset as f64 + rows));
+        let triangle = offset.map_or(0.0, |offset| (keys - offset as f64 - 1.0).max(0.0));
+        let pairs = group as f64 * (rows * keys - triangle * (triangle + 1.0) / 2.0);
+        Self {
+            widths,
+            queries: group as f64 * rows,
+            keys,
+            pairs,
+            causal: offset.is_some(),
+            backward,
+        }
+    }
+
+    fn pair_time(&self, precision: Precision) -> f64 {
+        let [d, dv] = self.widths.map(|width| width as f64);
+        let forward = 1.1 * (d + dv) + 14.0;
+        let backward = if self.backward {
+            1.1 * (3.0 * d + 2.0 * dv) + 20.0
+        } else {
+            0.0
+        };
+        (forward + backward) * precision.bytes() / 4.0
+    }
+
+    pub(crate) fn exact_time(&self, precision: Precision) -> f64 {
+        // A few queries take as long as a whole vector of them.
+        self.pairs.max(8.0 * self.keys) * self.pair_time(precision)
+    }
+
+    pub(crate) fn polynomial_time(&self, degree: usize, precision: Precision) -> f64 {
+        let [d, dv] = self.widths;
+        let columns = (dv + 1) as f64 + 2.0 * (dv + 1).div_ceil(9) as f64;
+        // Besides its monomials, a token pays for moving into lanes and for the table of halves.
+        let pass = |degree: usize| {
+            1.15 * Monomials::count(d, degree) * columns
+                + 6.0 * Monomials::count(d, degree.div_ceil(2))
+                + 20.0 * (d + dv) as f64
+        };
+        let tokens = self.queries.max(32.0) + self.keys.max(32.0);
+        let backward = if self.backward {
+            2.0 * tokens * pass(degree + 1) + self.keys * pass(degree)
+        } else {
+            0.0
+        };
+        let diagonal = if self.causal {
+            self.pairs.min(150.0 * self.queries)
+        } else {
+            0.0
+        };
+        (tokens * pass(degree) + backward) * precision.bytes() / 4.0
+            + diagonal * self.pair_time(precision)
+    }
+
+    /// The states, their weighted copies, the lists of monomials and the table of halves.
+    pub(crate) fn polynomial_memory(&self, degree: usize, precision: Precision) -> f64 {
+        let [d, dv] = self.widths;
+        let per_monomial = (dv + 1) as f64 * (16.0 + 2.0 * precision.bytes()) + 64.0;
+        Monomials::count(d, degree + 1) * per_monomial
+            + Monomials::count(d, degree / 2 + 1) * 2112.0
+    }
+}

@@ -1,0 +1,238 @@
+//! Seeded inputs, and attention written as in its definition.
+#![allow(dead_code, reason = "each test file uses a part")]
+
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use rope_grad::ndarray::{Array, Array1, Array2, Array4, ArrayView1, Dimension, ShapeBuilder, s};
+use rope_grad::{Attention, Inputs, Layout, Real, Rope};
+
+pub fn config(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(7);
+    proptest::test_runner::Config {
+        cases,
+        max_shrink_iters: 30,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
+
+/// Entries in `[−1, 1]` that `f32` holds exactly.
+pub fn uniform<S: ShapeBuilder>(shape: S, rng: &mut StdRng) -> Array<f64, S::Dim> {
+    Array::from_shape_simple_fn(shape, || f64::from(rng.random_range(-1.0_f32..1.0)))
+}
+
+pub fn largest<D: Dimension>(array: &Array<f64, D>) -> f64 {
+    assert!(array.iter().all(|entry| entry.is_finite()));
+    array.fold(0.0, |largest, entry| entry.abs().max(largest))
+}
+
+pub fn distance<T: Real, D: Dimension>(got: &Array<T, D>, want: &Array<f64, D>) -> f64 {
+    assert_eq!(got.shape(), want.shape());
+    largest(&(got.mapv(T::widen) - want))
+}
+
+#[derive(Clone, Debug)]
+pub struct Case {
+    /// `q`, `k`, `v` and `grad_out`.
+    pub tensors: [Array4<f64>; 4],
+    pub rope: Option<Rope>,
+    pub causal: bool,
+    pub offset: usize,
+    pub scale: f64,
+    pub positions: Option<[Array2<i64>; 2]>,
+    pub mask: Option<Array2<bool>>,
+}
+
+impl Case {
+    /// Logits are at most 1 in size.
+    pub fn new(
+        [batch, key_heads, group]: [usize; 3],
+        [nq, nk]: [usize; 2],
+        [d, dv]: [usize; 2],
+        seed: u64,
+    ) -> Self {
+        let (mut rng, heads) = (StdRng::seed_from_u64(seed), key_heads * group);
+        let shapes = [
+            (batch, heads, nq, d),
+            (batch, key_heads, nk, d),
+            (batch, key_heads, nk, dv),
+            (batch, heads, nq, dv),
+        ];
+        let rope = Rope::new(d - d % 2, 100.0, Layout::Half).ok();
+        Self {
+            tensors: shapes.map(|shape| uniform(shape, &mut rng)),
+            rope,
+            causal: true,
+            offset: 0,
+            scale: 1.0 / d as f64,
+            positions: None,
+            mask: None,
+        }
+    }
+
+    pub fn attention(&self) -> Attention {
+        Attention::new()
+            .rope(self.rope.clone())
+            .causal(self.causal)
+            .query_offset(self.offset)
+            .scale(self.scale)
+    }
+
+    pub fn narrowed<T: Real>(&self) -> [Array4<T>; 4] {
+        self.tensors.each_ref().map(|tensor| tensor.mapv(T::narrow))
+    }
+
+    pub fn inputs<'a, T>(&'a self, [q, k, v, _]: &'a [Array4<T>; 4]) -> Inputs<'a, T> {
+        let positions = |side: usize| {
+            self.positions
+                .as_ref()
+                .map(|positions| positions[side].view())
+        };
+        Inputs::new(q.view(), k.view(), v.view())
+            .query_positions(positions(0))
+            .key_positions(positions(1))
+            .key_mask(self.mask.as_ref().map(|mask| mask.view()))
+    }
+
+    fn turned(&self, row: ArrayView1<'_, f64>, position: i64) -> Array1<f64> {
+        let mut turned = row.to_owned();
+        let Some(rope) = &self.rope else {
+            return turned;
+        };
+        for (f, frequency) in rope.frequencies().iter().enumerate() {
+            let (a, b) = if rope.layout() == Layout::Half {
+                (f, f + rope.rotary_dim() / 2)
+            } else {
+                (2 * f, 2 * f + 1)
+            };
+            let (sin, cos) = (position as f64 * frequency).sin_cos();
+            turned[a] = rope.attention_factor() * (row[a] * cos - row[b] * sin);
+            turned[b] = rope.attention_factor() * (row[a] * sin + row[b] * cos);
+        }
+        turned
+    }
+
+    /// `out`, `grad_q`, `grad_k` and `grad_v`.
+    pub fn naive(&self) -> [Array4<f64>; 4] {
+        let [q, k, v, g] = &self.tensors;
+        let [mut out, mut grad_q, mut grad_k, mut grad_v] =
+            [g, q, k, v].map(|like| Array4::zeros(like.dim()));
+        let ((batch, heads, nq, d), (_, key_heads, nk, _)) = (q.dim(), k.dim());
+        for (b, h) in (0..batch).flat_map(|b| (0..heads).map(move |h| (b, h))) {
+            let kh = h / (heads / key_heads);
+            let at = |side: usize, i: usize| {
+                self.positions
+                    .as_ref()
+                    .map_or((i + self.offset * (1 - side)) as i64, |given| {
+                        given[side][[b % given[side].nrows(), i]]
+                    })
+            };
+            let turn_all =
+                |rows: rope_grad::ndarray::ArrayView2<'_, f64>, side: usize, sign: i64| {
+                    let mut turned = Array2::zeros((rows.nrows(), d));
+                    turned
+                        .outer_iter_mut()
+                        .enumerate()
+                        .for_each(|(i, mut row)| {
+                            row.assign(&self.turned(rows.row(i), sign * at(side, i)))
+                        });
+                    turned
+                };
+            let (queries, keys) = (
+                turn_all(q.slice(s![b, h, .., ..]), 0, 1),
+                turn_all(k.slice(s![b, kh, .., ..]), 1, 1),
+            );
+            let (values, upstream) = (v.slice(s![b, kh, .., ..]), g.slice(s![b, h, .., ..]));
+            let mut weights = (&queries * self.scale).dot(&keys.t());
+            for (i, mut row) in weights.outer_iter_mut().enumerate() {
+                let seen = |j: usize| {
+                    (!self.causal || j <= self.offset + i)
+                        && self
+                            .mask
+                            .as_ref()
+                            .is_none_or(|mask| mask[[b % mask.nrows(), j]])
+                };
+                let top = (0..nk)
+                    .filter(|&j| seen(j))
+                    .map(|j| row[j])
+                    .fold(f64::MIN, f64::max);
+                row.indexed_iter_mut()
+                    .for_each(|(j, x)| *x = if seen(j) { (*x - top).exp() } else { 0.0 });
+                row /= row.sum().max(1.0);
+            }
+            let (result, beta) = (weights.dot(&values), upstream.dot(&values.t()));
+            let rho: Vec<f64> = (0..nq)
+                .map(|i| upstream.row(i).dot(&result.row(i)))
+                .collect();
+            let gamma = Array2::from_shape_fn((nq, nk), |(i, j)| {
+                self.scale * weights[[i, j]] * (beta[[i, j]] - rho[i])
+            });
+            out.slice_mut(s![b, h, .., ..]).assign(&result);
+            grad_q
+                .slice_mut(s![b, h, .., ..])
+                .assign(&turn_all(gamma.dot(&keys).view(), 0, -1));
+            grad_k
+                .slice_mut(s![b, kh, .., ..])
+                .scaled_add(1.0, &turn_all(gamma.t().dot(&queries).view(), 1, -1));
+            grad_v
+                .slice_mut(s![b, kh, .., ..])
+                .scaled_add(1.0, &weights.t().dot(&upstream));
+        }
+        [out, grad_q, grad_k, grad_v]
+    }
+
+    pub fn run<T: Real>(
+        &self,
+        attention: &Attention,
+    ) -> Result<([Array4<T>; 4], rope_grad::Report), rope_grad::Error> {
+        let tensors = self.narrowed::<T>();
+        let inputs = self.inputs(&tensors);
+        let forward = attention.forward(&inputs)?;
+        let gradients = attention.backward(&inputs, &forward, tensors[3].view())?;
+        assert_eq!(forward.report.plans, gradients.report.plans);
+        Ok((
+            [forward.out, gradients.q, gradients.k, gradients.v],
+            gradients.report,
+        ))
+    }
+
+    /// Each output keeps its bound, and is close in relative terms too.
+    #[track_caller]
+    pub fn check<T: Real>(&self, attention: &Attention) -> rope_grad::Report {
+        let (results, report) = self.run::<T>(attention).unwrap();
+        let delta = report
+            .plans
+            .iter()
+            .map(|plan| plan.relative_error)
+            .fold(0.0, f64::max);
+        for ((got, want), name) in results
+            .iter()
+            .zip(self.naive())
+            .zip(["out", "grad_q", "grad_k", "grad_v"])
+        {
+            let size = if largest(&want) > 1e-14 {
+                largest(&want)
+            } else {
+                1.0
+            };
+            let (error, rounding) = (distance(got, &want), 500.0 * T::epsilon().widen() * size);
+            assert!(
+                error <= report.error_bounds[name] + rounding,
+                "{name} is off by {error:e}: {report:?}"
+            );
+            assert!(
+                error <= 30.0 * delta * size + rounding,
+                "{name} is off by {error:e} of {size:e}"
+            );
+        }
+        report
+    }
+}
+
+pub fn with_threads<R: Send>(threads: usize, work: impl FnOnce() -> R + Send) -> R {
+    rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .build()
+        .unwrap()
+        .install(work)
+}

@@ -1,0 +1,193 @@
+//! Streams and shards against one whole call.
+
+mod common;
+
+use std::ops::Range;
+
+use common::{Case, distance, largest};
+use proptest::prelude::*;
+use rope_grad::ndarray::{Array2, Array4, Axis, concatenate, s};
+use rope_grad::{Attention, Error, Inputs, Layout, Method, Real, Rope, Scaling};
+
+fn piece(case: &Case, range: Range<usize>) -> Case {
+    let tensors = case
+        .tensors
+        .each_ref()
+        .map(|tensor| tensor.slice(s![.., .., range.clone(), ..]).to_owned());
+    Case {
+        tensors,
+        mask: case
+            .mask
+            .as_ref()
+            .map(|mask| mask.slice(s![.., range]).to_owned()),
+        ..case.clone()
+    }
+}
+
+/// A sequence and its pieces. Keys grow along it, so that the states must be rescaled.
+fn cut(lengths: &[usize], causal: bool, seed: u64) -> (Case, Vec<Case>) {
+    let total = lengths.iter().sum();
+    let mask = Some(Array2::from_shape_fn((2, total), |(b, j)| {
+        j >= 2 * b && j % 9 != 4
+    }));
+    let mut case = Case {
+        causal,
+        mask,
+        ..Case::new([2, 2, 2], [total; 2], [4, 3], seed)
+    };
+    case.tensors[1]
+        .indexed_iter_mut()
+        .for_each(|((_, _, j, _), x)| {
+            *x *= if j == 0 {
+                0.0
+            } else {
+                0.5_f64.powi(6 - (7 * j / total) as i32)
+            }
+        });
+    let pieces = lengths
+        .iter()
+        .scan(0, |start, length| {
+            Some(piece(
+                &case,
+                std::mem::replace(start, *start + length)..*start,
+            ))
+        })
+        .collect();
+    (case, pieces)
+}
+
+fn joined<T: Real>(pieces: &[Array4<T>]) -> Array4<T> {
+    concatenate(
+        Axis(2),
+        &pieces.iter().map(|piece| piece.view()).collect::<Vec<_>>(),
+    )
+    .unwrap()
+}
+
+fn push(stream: &mut rope_grad::Stream, case: &Case) -> Result<Array4<f32>, Error> {
+    stream.push(&case.inputs(&case.narrowed()))
+}
+
+fn lengths() -> impl Strategy<Value = Vec<usize>> {
+    prop::collection::vec(prop_oneof![0..3_usize, 0..400_usize], 1..6)
+}
+
+proptest! {
+    #![proptest_config(common::config(24))]
+
+    #[test]
+    fn a_stream_gives_the_rows_of_a_whole_call(lengths in lengths(), seed: u64) {
+        let (case, pieces) = cut(&lengths, true, seed);
+        let mut stream = case.attention().logit_bound(1.0).tolerance(1e-4).stream().unwrap();
+        let (rows, sizes): (Vec<_>, Vec<_>) = pieces.iter().map(|piece| (push(&mut stream, piece).unwrap(), stream.state_bytes())).unzip();
+        let bound = stream.report().unwrap().error_bounds["out"];
+        prop_assert!(distance(&joined(&rows), &case.naive()[0]) <= bound && bound <= 1.001e-4);
+        prop_assert!(sizes.iter().all(|&size| size == sizes[0]));
+    }
+
+    #[test]
+    fn shards_give_the_slices_of_a_whole_call(lengths in lengths(), causal: bool, seed: u64) {
+        let (mut case, pieces) = cut(&lengths, causal, seed);
+        let rope = Rope::new(4, 100.0, Layout::Half).unwrap().scaled(Scaling::Dynamic { factor: 2.0, original_length: 16 }).unwrap();
+        case.rope = Some(rope.for_length(lengths.iter().sum::<usize>() as u64));
+        let attention = case.attention().rope(rope).method(Method::Polynomial).tolerance(1e-8);
+        let inputs: Vec<_> = pieces.iter().map(|piece| piece.inputs(&piece.tensors)).collect();
+        let surveys: Vec<_> = inputs.iter().map(|inputs| attention.survey(inputs).unwrap()).collect();
+        let shards: Vec<_> = inputs.iter().enumerate().map(|(index, inputs)| attention.shard(inputs, &surveys, index).unwrap()).collect();
+        let all = 0..shards.len();
+        let sum = |states: &[Vec<f64>], range: Range<usize>| -> Vec<f64> {
+            (0..states[0].len()).map(|entry| states[if causal { range.clone() } else { all.clone() }].iter().map(|state| state[entry]).sum()).collect()
+        };
+        let keys: Vec<_> = shards.iter().map(|shard| shard.forward_key_state().unwrap()).collect();
+        let forwards: Vec<_> = all.clone().map(|i| shards[i].forward(&sum(&keys, 0..i)).unwrap()).collect();
+        let keys: Vec<_> = shards.iter().map(|shard| shard.backward_key_state().unwrap()).collect();
+        let queries: Vec<_> = all.clone().map(|i| shards[i].backward_query_state(&forwards[i], pieces[i].tensors[3].view()).unwrap()).collect();
+        let mut results: [Vec<_>; 4] = Default::default();
+        for i in all.clone() {
+            let gradients = shards[i].backward(&forwards[i], pieces[i].tensors[3].view(), &sum(&keys, 0..i), &sum(&queries, i + 1..all.end)).unwrap();
+            results.iter_mut().zip([forwards[i].out.clone(), gradients.q, gradients.k, gradients.v]).for_each(|(list, slice)| list.push(slice));
+        }
+        for (slices, want) in results.iter().zip(case.naive()) {
+            prop_assert!(distance(&joined(slices), &want) <= 1e-7 * largest(&want) + 1e-14);
+        }
+    }
+}
+
+#[test]
+fn a_refused_token_leaves_the_stream_as_it_was() {
+    let (case, pieces) = cut(&[20, 1, 5], true, 1);
+    let mut stream = case.attention().logit_bound(1.0).stream().unwrap();
+    push(&mut stream, &pieces[0]).unwrap();
+    let mut untouched = stream.clone();
+    let (mut wide, mut poisoned) = (pieces[1].clone(), pieces[1].clone());
+    wide.tensors[1].fill(30.0);
+    poisoned.tensors[2].fill(f64::NAN);
+    assert!(matches!(
+        push(&mut stream, &wide),
+        Err(Error::LogitBound { .. })
+    ));
+    assert!(matches!(
+        push(&mut stream, &poisoned),
+        Err(Error::NotFinite { .. })
+    ));
+    assert!(matches!(
+        push(&mut stream, &Case::new([2, 2, 2], [1, 1], [4, 5], 0)),
+        Err(Error::Shape(_))
+    ));
+    assert_eq!(stream.position(), 20);
+    assert_eq!(
+        push(&mut stream, &pieces[2]),
+        push(&mut untouched, &pieces[2])
+    );
+}
+
+#[test]
+fn a_stream_needs_a_bound_and_a_fixed_rotation() {
+    let rope = Rope::new(4, 100.0, Layout::Half)
+        .unwrap()
+        .scaled(Scaling::Dynamic {
+            factor: 2.0,
+            original_length: 16,
+        })
+        .unwrap();
+    assert!(matches!(Attention::new().stream(), Err(Error::Setting(_))));
+    assert!(matches!(
+        Attention::new()
+            .logit_bound(1.0)
+            .rope(rope.clone())
+            .stream(),
+        Err(Error::Setting(_))
+    ));
+    assert!(
+        Attention::new()
+            .logit_bound(1.0)
+            .rope(rope.for_length(99))
+            .stream()
+            .is_ok()
+    );
+}
+
+#[test]
+fn shards_refuse_what_only_the_whole_shows() {
+    let [small, large] = [0.1, 5.0].map(|entry| Array4::from_elem((1, 1, 3, 1), entry));
+    let slices = [
+        Inputs::new(small.view(), large.view(), small.view()),
+        Inputs::new(large.view(), small.view(), small.view()),
+    ];
+    let attention = Attention::new().logit_bound(1.0);
+    let mut surveys = slices
+        .each_ref()
+        .map(|inputs| attention.survey(inputs).unwrap());
+    assert!(matches!(
+        attention.shard(&slices[0], &surveys, 0),
+        Err(Error::LogitBound { .. })
+    ));
+    surveys[1] = attention.clone().causal(true).survey(&slices[1]).unwrap();
+    assert!(
+        attention
+            .shard(&slices[0], &surveys, 0)
+            .unwrap_err()
+            .to_string()
+            .contains("causal true")
+    );
+}
