@@ -5,6 +5,7 @@ mod certificate;
 mod config;
 mod error;
 mod limits;
+pub mod paper;
 mod planner;
 mod progress;
 mod report;
@@ -15,8 +16,8 @@ pub use attention::{
 };
 pub use config::{ModelConfig, ModelSettings};
 pub use error::Error;
-pub use ndarray;
 pub use progress::Progress;
 pub use report::{Method, Plan, Precision, Report};
 pub use rope::{Layout, Rope, Scaling};
 pub use rope_kernels::{InstructionSet, Real};
+pub use {expoly, lowrank, ndarray};

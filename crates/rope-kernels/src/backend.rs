@@ -9,7 +9,7 @@ use pulp::Arch;
 use crate::InstructionSet;
 use crate::exact::{backward, forward, tile};
 use crate::polynomial::{accumulate, basis::Basis, pull_back, read, tokens::Tokens};
-use crate::simd::{Buffer, Lanes};
+use crate::simd::{Buffer, Lanes, exp2_slice};
 
 /// `f32` or `f64`.
 pub trait Real:
@@ -77,8 +77,16 @@ macro_rules! dispatch {
 }
 dispatch!(f32, f64);
 
-/// The five kernels. Scratch may be dirty.
+/// Replaces each entry `x` by `2^(x − shift)`, which must not overflow.
+///
+/// NaN gives 0, and so does anything below `2⁻⁶⁰` in `f32` or `2⁻⁹⁰⁰` in `f64`.
+pub fn exp2_shifted<T: Real>(entries: &mut [T], shift: T, instructions: InstructionSet) {
+    T::kernels(instructions).exp2_shifted(entries, shift);
+}
+
+/// Everything that exists once for each instruction set. Scratch may be dirty.
 pub trait Kernels<T>: Send + Sync {
+    fn exp2_shifted(&self, entries: &mut [T], shift: T);
     fn forward(
         &self,
         tile: &tile::Tile<'_, T>,
@@ -119,6 +127,10 @@ pub trait Kernels<T>: Send + Sync {
 }
 
 impl<T: Real, S: Lanes<T>> Kernels<T> for S {
+    fn exp2_shifted(&self, entries: &mut [T], shift: T) {
+        exp2_slice(*self, entries, shift);
+    }
+
     fn forward(
         &self,
         tile: &tile::Tile<'_, T>,

@@ -8,7 +8,7 @@ mod isa;
 mod polynomial;
 mod simd;
 
-pub use backend::Real;
+pub use backend::{Real, exp2_shifted};
 pub use context::Context;
 pub use exact::{exact_backward, exact_forward};
 pub use head::{Gradients, Head, Sums};

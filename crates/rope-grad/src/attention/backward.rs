@@ -48,6 +48,69 @@ impl Attention {
         let upstream = Upstream::new(&call, forward.into(), grad_out, true)?;
         call.backward(&call.whole_setups()?, &upstream, Carried::default())
     }
+
+    /// Both passes in one call, for a `grad_out` that is known in advance. It is checked first.
+    ///
+    /// # Errors
+    /// As for [`Self::backward`].
+    pub fn forward_backward<T: Real>(
+        &self,
+        inputs: &Inputs<'_, T>,
+        grad_out: ArrayView4<'_, T>,
+    ) -> Result<(Array4<T>, Gradients<T>), Error> {
+        let [first, second] = [FORWARD_SHARE, 1.0 - FORWARD_SHARE]
+            .map(|share| self.clone().progress(self.progress.part(share)));
+        let call = Call::new(&first, inputs, 0)?;
+        let (sizes, setups) = (checked_sizes(&call, grad_out)?, call.whole_setups()?);
+        let forward = call.forward(&setups, Carried::default())?;
+        let upstream = Upstream {
+            out: forward.out.view(),
+            normalizers: forward.normalizers.view(),
+            grad_out: grad_out.view(),
+            sizes,
+            rescale: true,
+        };
+        let gradients =
+            Call::new(&second, inputs, 0)?.backward(&setups, &upstream, Carried::default())?;
+        Ok((forward.out, gradients))
+    }
+}
+
+const FORWARD_SHARE: f64 = 0.25;
+
+fn check_like_out<T: Real>(
+    call: &Call<'_, T>,
+    name: &str,
+    shape: &[usize],
+    width: usize,
+) -> Result<(), Error> {
+    let expected = [
+        call.heads.batch,
+        call.heads.query_heads,
+        call.inputs.lengths()[0],
+        width,
+    ];
+    ensure!(
+        shape == expected,
+        Shape,
+        "{name} must have shape {expected:?}, but has {shape:?}"
+    );
+    Ok(())
+}
+
+/// The size of `grad_out` in each head.
+fn checked_sizes<T: Real>(
+    call: &Call<'_, T>,
+    grad_out: ArrayView4<'_, T>,
+) -> Result<Vec<Size>, Error> {
+    check_like_out(call, "grad_out", grad_out.shape(), call.heads.widths[1])?;
+    call.each_head(std::iter::repeat(()), |index, (), context| {
+        let rows = Rows {
+            view: call.group_of(grad_out.reborrow(), index),
+            tokens: call.head(index).q.tokens.unturned(),
+        };
+        call.checked_size("grad_out", &rows, index, context)
+    })
 }
 
 /// What the backward pass gets besides the inputs, checked.
@@ -76,27 +139,9 @@ impl<'a, T: Real> Upstream<'a, T> {
         grad_out: ArrayView4<'g, T>,
         rescale: bool,
     ) -> Result<Self, Error> {
-        let (batch, heads, queries, _) = call.inputs.q.dim();
-        let width = call.heads.widths[1];
-        for (name, shape, width) in [
-            ("grad_out", grad_out.shape(), width),
-            ("out", saved.out.shape(), width),
-            ("normalizers", saved.normalizers.shape(), 2),
-        ] {
-            let expected = [batch, heads, queries, width];
-            ensure!(
-                shape == expected,
-                Shape,
-                "{name} must have shape {expected:?}, but has {shape:?}"
-            );
-        }
-        let sizes = call.each_head(std::iter::repeat(()), |index, (), context| {
-            let rows = Rows {
-                view: call.group_of(grad_out.reborrow(), index),
-                tokens: call.head(index).q.tokens.unturned(),
-            };
-            call.checked_size("grad_out", &rows, index, context)
-        })?;
+        check_like_out(call, "out", saved.out.shape(), call.heads.widths[1])?;
+        check_like_out(call, "normalizers", saved.normalizers.shape(), 2)?;
+        let sizes = checked_sizes(call, grad_out)?;
         Ok(Self {
             out: saved.out.reborrow(),
             normalizers: saved.normalizers.reborrow(),

@@ -54,6 +54,7 @@ pub struct Shard<'a, T> {
     inputs: Inputs<'a, T>,
     start: usize,
     setups: Vec<Setup>,
+    report: Report,
 }
 
 impl Attention {
@@ -154,7 +155,7 @@ impl Attention {
         let choice = call
             .request(&widest.copied().unwrap_or_default(), [total; 2])?
             .choose()?;
-        let setups = norms
+        let setups: Vec<Setup> = norms
             .iter()
             .map(|norms| {
                 Setup::shared(
@@ -165,11 +166,13 @@ impl Attention {
                 )
             })
             .collect();
+        let report = call.report(&setups);
         Ok(Shard {
             options,
             inputs: inputs.clone(),
             start,
             setups,
+            report,
         })
     }
 
@@ -200,11 +203,8 @@ impl<T: Real> Shard<'_, T> {
     }
 
     /// The plan, which is the same for every head, and the bound on `out`.
-    ///
-    /// # Errors
-    /// None that [`Attention::shard`] has not returned already.
-    pub fn report(&self) -> Result<Report, Error> {
-        Ok(self.call()?.report(&self.setups))
+    pub fn report(&self) -> &Report {
+        &self.report
     }
 
     /// The entries of a state for the forward pass, and of one for the backward pass.

@@ -11,7 +11,7 @@ use super::{Attention, Inputs};
 use crate::certificate::Norms;
 use crate::error::ensure;
 use crate::limits::zeros;
-use crate::{Error, Method, Precision, Real, Report};
+use crate::{Error, Method, Precision, Progress, Real, Report};
 
 /// A decoder whose time and memory for each token do not depend on how many came before.
 ///
@@ -173,6 +173,15 @@ impl Stream {
             report: forward.report,
         });
         Ok(forward.out)
+    }
+
+    /// Counts later pushes on another counter. A cancelled push leaves the stream as it was.
+    #[must_use]
+    pub fn progress(self, progress: Progress) -> Self {
+        Self {
+            options: self.options.progress(progress),
+            ..self
+        }
     }
 
     /// The number of tokens taken so far, which is the position of the next.

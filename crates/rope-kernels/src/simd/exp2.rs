@@ -47,3 +47,23 @@ pub(crate) fn exp2<T: Real, S: Lanes<T>>(simd: S, x: S::Vector) -> S::Vector {
         simd.zero(),
     )
 }
+
+pub(crate) fn exp2_slice<T: Real, S: Lanes<T>>(simd: S, entries: &mut [T], shift: T) {
+    simd.enter(
+        #[inline(always)]
+        move || {
+            let (whole, rest) = entries.split_at_mut(entries.len() - entries.len() % S::LANES);
+            let mut padded = [shift; 16];
+            padded[..rest.len()].copy_from_slice(rest);
+            for entries in [whole, &mut padded[..S::LANES]] {
+                for vector in entries.chunks_exact_mut(S::LANES) {
+                    simd.store(
+                        vector,
+                        exp2(simd, simd.sub(simd.load(vector), simd.splat(shift))),
+                    );
+                }
+            }
+            rest.copy_from_slice(&padded[..rest.len()]);
+        },
+    );
+}

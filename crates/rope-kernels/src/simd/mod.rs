@@ -11,7 +11,7 @@ mod transpose;
 mod unzip;
 
 pub(crate) use buffer::Buffer;
-pub(crate) use exp2::exp2;
+pub(crate) use exp2::{exp2, exp2_slice};
 pub(crate) use lanes::Lanes;
 pub(crate) use matmul::{Left, add_dot_products, multiply};
 pub(crate) use transpose::{from_lanes, lane_sums, to_lanes};

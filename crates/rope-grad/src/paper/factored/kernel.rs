@@ -1,0 +1,304 @@
+//! The abstraction that the factored steps are written over.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use expoly::ExpPolynomial;
+use faer::{Mat, MatRef};
+use lowrank::{LowRank, row_kronecker};
+use ndarray::{Array2, Array3, ArrayView2};
+
+use super::low_rank::Features;
+use super::toeplitz::ToeplitzSum;
+use crate::certificate::rounding_allowance;
+use crate::error::ensure;
+use crate::limits::check_entries;
+use crate::paper::Weights;
+use crate::paper::matrix::{check_matrix, check_result, from_faer, from_lowrank, largest, to_faer};
+use crate::{Error, Precision, Progress};
+
+/// Counts the work of a kernel, and passes on how far each of its products has come.
+#[derive(Debug, Default)]
+pub(super) struct Meter {
+    operations: AtomicU64,
+    pub progress: Progress,
+}
+
+impl Meter {
+    pub(super) fn count(&self, operations: usize) {
+        self.operations.fetch_add(operations as u64, Relaxed);
+    }
+}
+
+/// `Σ_ij M_ij A1[i, a] A2[j, b] W_{i−j} / d`, for an `n × n` matrix `M`.
+pub(in crate::paper) struct Contraction {
+    /// `[d, d, |S|]`.
+    pub full: Array3<f64>,
+    /// If the form passes through them, the sums for each lag, without `W`: column `a d + b`.
+    pub by_lag: Option<Mat<f64>>,
+}
+
+/// What both forms of `ũ` can do in almost linear time.
+pub(super) trait Form: Send + Sync {
+    fn terms(&self) -> usize;
+    /// `ũ x`, or `ũᵀ x`.
+    fn multiply(
+        &self,
+        x: MatRef<'_, f64>,
+        transposed: bool,
+        meter: &Meter,
+    ) -> Result<Mat<f64>, Error>;
+    /// The contraction of `ũ ∘ (U Vᵀ)`, given `U ⊘ A1` and `V ⊘ A2`.
+    fn contract(
+        &self,
+        left: MatRef<'_, f64>,
+        right: MatRef<'_, f64>,
+        meter: &Meter,
+    ) -> Result<Contraction, Error>;
+}
+
+/// The matrix `ũ_ij = p(Q_i W_{i−j} K_jᵀ / d)`. Its terms are made when they are used, so memory
+/// does not grow with their number.
+pub struct Kernel {
+    form: Box<dyn Form>,
+    pub(super) shape: (usize, usize),
+    pub(super) support: Vec<(usize, usize)>,
+    pub(super) largest_weight: f64,
+    pub(super) logit_bound: f64,
+    relative_error: f64,
+    meter: Meter,
+}
+
+impl fmt::Debug for Kernel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Kernel")
+            .field("shape", &self.shape)
+            .field("terms", &self.terms())
+            .finish_non_exhaustive()
+    }
+}
+
+/// A bound on the logits: the least range of a polynomial that a [`Kernel`] accepts.
+///
+/// # Errors
+/// If the shapes disagree, or an entry is not finite.
+pub fn logit_bound(
+    q: ArrayView2<'_, f64>,
+    k: ArrayView2<'_, f64>,
+    weights: &Weights,
+) -> Result<f64, Error> {
+    checked_bounds(q, k, weights).map(|[close, _]| close)
+}
+
+fn checked_bounds(
+    q: ArrayView2<'_, f64>,
+    k: ArrayView2<'_, f64>,
+    weights: &Weights,
+) -> Result<[f64; 2], Error> {
+    weights.check(q.dim())?;
+    check_matrix("q", q, q.dim())?;
+    check_matrix("k", k, q.dim())?;
+    Ok(weights.logit_bounds(q, k))
+}
+
+impl Kernel {
+    /// The low-rank form, with one term for each monomial of the rotated queries and keys.
+    ///
+    /// # Errors
+    /// If the weights are neither rotary nor the identity, or as for [`Self::toeplitz`].
+    pub fn low_rank(
+        q: ArrayView2<'_, f64>,
+        k: ArrayView2<'_, f64>,
+        weights: &Weights,
+        polynomial: &ExpPolynomial,
+    ) -> Result<Self, Error> {
+        ensure!(
+            weights.is_rotary(),
+            OutOfReach,
+            "only rotary or identity weights give low rank; general weights need the toeplitz method"
+        );
+        let [close, _] = checked_bounds(q, k, weights)?;
+        // The monomials of one weight sum to exp of the product of the norms.
+        let features = Features::new(q, k, weights.rope(q.nrows()), polynomial)?;
+        let reach = features.reach;
+        Self::new(
+            Box::new(features),
+            q.dim(),
+            weights,
+            polynomial,
+            [close, reach],
+        )
+    }
+
+    /// The sum of rescaled Toeplitz matrices, with one term for each pair of powers of `Q` and `K`.
+    ///
+    /// # Errors
+    /// If the shapes disagree, an entry is not finite, the polynomial's range is below
+    /// [`logit_bound`], or there would be more than 2¹⁸ monomials.
+    pub fn toeplitz(
+        q: ArrayView2<'_, f64>,
+        k: ArrayView2<'_, f64>,
+        weights: &Weights,
+        polynomial: &ExpPolynomial,
+    ) -> Result<Self, Error> {
+        let bounds = checked_bounds(q, k, weights)?;
+        Self::new(
+            Box::new(ToeplitzSum::new(q, k, weights, polynomial)?),
+            q.dim(),
+            weights,
+            polynomial,
+            bounds,
+        )
+    }
+
+    /// Terms cancel by as much as `exp(2 · reach)`.
+    fn new(
+        form: Box<dyn Form>,
+        shape: (usize, usize),
+        weights: &Weights,
+        polynomial: &ExpPolynomial,
+        [logit_bound, reach]: [f64; 2],
+    ) -> Result<Self, Error> {
+        ensure!(
+            logit_bound <= polynomial.range(),
+            OutOfReach,
+            "logits reach {logit_bound}, past the polynomial's range of {}",
+            polynomial.range()
+        );
+        let relative_error = polynomial.error_bound() + rounding_allowance(Precision::F64, reach);
+        ensure!(
+            relative_error < 1.0,
+            OutOfReach,
+            "with terms as large as exp({reach}), rounding leaves no correct digit"
+        );
+        let largest_weight = largest(weights.peaks(shape.1).iter().map(|entry| &entry.profile));
+        Ok(Self {
+            form,
+            shape,
+            support: weights.support(shape.1),
+            largest_weight,
+            logit_bound,
+            relative_error,
+            meter: Meter::default(),
+        })
+    }
+
+    pub(in crate::paper) fn with_progress(self, progress: Progress) -> Self {
+        Self {
+            meter: Meter {
+                progress,
+                ..self.meter
+            },
+            ..self
+        }
+    }
+
+    /// The rank, or the number of Toeplitz matrices.
+    pub fn terms(&self) -> usize {
+        self.form.terms()
+    }
+
+    /// `δ`: the polynomial's proved error, plus an allowance for rounding.
+    pub fn relative_error(&self) -> f64 {
+        self.relative_error
+    }
+
+    /// The work so far: multiply-adds for the low-rank form, Fourier transforms for the other.
+    pub fn operations(&self) -> u64 {
+        self.meter.operations.load(Relaxed)
+    }
+}
+
+/// `ũ ∘ (U Vᵀ)`. Such matrices are closed under sums, row scaling, and entrywise products with
+/// low-rank matrices, which is all that the paper asks of "low rank".
+#[derive(Clone, Debug)]
+pub struct Factored<'k> {
+    pub(super) kernel: &'k Kernel,
+    pub(super) mask: LowRank,
+}
+
+impl Factored<'_> {
+    /// The rank, or the number of rescaled Toeplitz matrices.
+    pub fn terms(&self) -> usize {
+        self.kernel.terms() * self.mask.rank()
+    }
+
+    /// The product with `x`.
+    ///
+    /// # Errors
+    /// If `x` has not `n` rows of finite entries, or the result overflows.
+    pub fn multiply(&self, x: ArrayView2<'_, f64>) -> Result<Array2<f64>, Error> {
+        self.product(x, false)
+    }
+
+    /// The product of the transpose with `x`.
+    ///
+    /// # Errors
+    /// As for [`Self::multiply`].
+    pub fn multiply_transposed(&self, x: ArrayView2<'_, f64>) -> Result<Array2<f64>, Error> {
+        self.product(x, true)
+    }
+
+    /// `(ũ ∘ U Vᵀ) x = Σ_k diag(U_k) ũ diag(V_k) x`.
+    fn product(&self, x: ArrayView2<'_, f64>, transposed: bool) -> Result<Array2<f64>, Error> {
+        check_matrix("the operand", x, (self.kernel.shape.0, x.ncols()))?;
+        let (outer, inner) = if transposed {
+            (self.mask.right(), self.mask.left())
+        } else {
+            (self.mask.left(), self.mask.right())
+        };
+        let spread = row_kronecker(inner, to_faer(x).as_ref()).map_err(from_lowrank)?;
+        let products = from_faer(
+            self.kernel
+                .form
+                .multiply(spread.as_ref(), transposed, &self.kernel.meter)?
+                .as_ref(),
+        );
+        let result = Array2::from_shape_fn(x.dim(), |(i, c)| {
+            (0..outer.ncols())
+                .map(|k| outer[(i, k)] * products[[i, k * x.ncols() + c]])
+                .sum()
+        });
+        check_result("a product", &result).map(|()| result)
+    }
+
+    pub(in crate::paper) fn contract(
+        &self,
+        a1: ArrayView2<'_, f64>,
+        a2: ArrayView2<'_, f64>,
+    ) -> Result<Contraction, Error> {
+        let (_, d) = self.kernel.shape;
+        check_entries("G", &[d, d, self.kernel.support.len()])?;
+        let spread = |factor: MatRef<'_, f64>, name: &'static str, a: ArrayView2<'_, f64>| {
+            check_matrix(name, a, self.kernel.shape)?;
+            row_kronecker(factor, to_faer(a).as_ref()).map_err(from_lowrank)
+        };
+        let (left, right) = (
+            spread(self.mask.left(), "a1", a1)?,
+            spread(self.mask.right(), "a2", a2)?,
+        );
+        let contraction =
+            self.kernel
+                .form
+                .contract(left.as_ref(), right.as_ref(), &self.kernel.meter)?;
+        check_result("G", &contraction.full).map(|()| contraction)
+    }
+}
+
+/// Runs `work` once for each thread, and adds the results in order.
+pub(super) fn summed_over_threads(
+    tasks: usize,
+    work: impl Fn(std::iter::StepBy<std::ops::Range<usize>>) -> Result<Mat<f64>, Error> + Sync,
+) -> Result<Mat<f64>, Error> {
+    use rayon::prelude::*;
+    let threads = rayon::current_num_threads().min(tasks).max(1);
+    let parts: Vec<_> = (0..threads)
+        .into_par_iter()
+        .map(|thread| work((thread..tasks).step_by(threads)))
+        .collect::<Result<_, _>>()?;
+    let add = |mut total: Mat<f64>, part: Mat<f64>| {
+        total += part;
+        total
+    };
+    Ok(parts.into_iter().reduce(add).unwrap_or_else(Mat::new))
+}

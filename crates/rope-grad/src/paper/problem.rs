@@ -1,0 +1,68 @@
+//! The data and the unknowns of the loss (Definition 3.2).
+
+use ndarray::{Array2, ArrayView2};
+
+use super::Weights;
+use super::matrix::{check_matrix, check_result};
+use crate::Error;
+
+/// The fixed data of the loss.
+#[derive(Clone, Copy, Debug)]
+pub struct Problem<'a> {
+    pub(super) a1: ArrayView2<'a, f64>,
+    pub(super) a2: ArrayView2<'a, f64>,
+    pub(super) a3: ArrayView2<'a, f64>,
+    pub(super) e: ArrayView2<'a, f64>,
+    pub(super) weights: &'a Weights,
+}
+
+/// The three `d × d` matrices that are learned.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Parameters {
+    /// `Q = A1 X1`.
+    pub x1: Array2<f64>,
+    /// `K = A2 X2`.
+    pub x2: Array2<f64>,
+    /// `V = A3 Y`.
+    pub y: Array2<f64>,
+}
+
+impl<'a> Problem<'a> {
+    /// Takes the three inputs and the target `E`, all `n × d`.
+    ///
+    /// # Errors
+    /// If the shapes disagree or are empty, or an entry is not finite.
+    pub fn new(
+        a1: ArrayView2<'a, f64>,
+        a2: ArrayView2<'a, f64>,
+        a3: ArrayView2<'a, f64>,
+        e: ArrayView2<'a, f64>,
+        weights: &'a Weights,
+    ) -> Result<Self, Error> {
+        weights.check(a1.dim())?;
+        for (name, matrix) in [("a1", a1), ("a2", a2), ("a3", a3), ("e", e)] {
+            check_matrix(name, matrix, a1.dim())?;
+        }
+        Ok(Self {
+            a1,
+            a2,
+            a3,
+            e,
+            weights,
+        })
+    }
+
+    /// `Q`, `K` and `V`.
+    pub(super) fn project(&self, parameters: &Parameters) -> Result<[Array2<f64>; 3], Error> {
+        let project = |a: ArrayView2<'_, f64>, name: &'static str, x: &Array2<f64>| {
+            check_matrix(name, x.view(), (a.ncols(), a.ncols()))?;
+            let projected = a.dot(x);
+            check_result("Q, K or V", &projected).map(|()| projected)
+        };
+        Ok([
+            project(self.a1, "x1", &parameters.x1)?,
+            project(self.a2, "x2", &parameters.x2)?,
+            project(self.a3, "y", &parameters.y)?,
+        ])
+    }
+}

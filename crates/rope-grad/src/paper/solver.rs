@@ -1,0 +1,481 @@
+//! The loss and its gradients, by the quickest method that keeps the accuracy.
+
+use std::collections::BTreeMap;
+
+use ndarray::{Array2, Array4, ArrayView2, ArrayView4, Axis};
+
+use super::bounds::Certificate;
+use super::exact::Exact;
+use super::factored::{self, Kernel};
+use super::matrix::{check_matrix, check_result, from_faer, largest};
+use super::results::{Solution, contract_with_factors};
+use super::route::{Job, Router};
+use super::{LossGradient, OnSupport, Parameters, Problem, Weights};
+use crate::certificate::eta;
+use crate::error::ensure;
+use crate::limits::{DEFAULT_MEMORY, bytes};
+use crate::planner::{Approximation, check_tolerance};
+use crate::{Attention, Error, Inputs, Method, Plan, Precision, Progress, Report};
+
+#[derive(Clone, Copy, Debug)]
+enum Accuracy {
+    Tolerance(f64),
+    Epsilon(f64),
+}
+
+/// The options for solving the paper's problem. They are checked when they are used.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Solver {
+    accuracy: Accuracy,
+    method: Method,
+    full: bool,
+    memory_limit: usize,
+    pub(super) progress: Progress,
+}
+
+impl Default for Solver {
+    fn default() -> Self {
+        Self {
+            accuracy: Accuracy::Tolerance(1e-3),
+            method: Method::Auto,
+            full: false,
+            memory_limit: DEFAULT_MEMORY,
+            progress: Progress::default(),
+        }
+    }
+}
+
+impl Solver {
+    /// Tolerance 10⁻³, the quickest method, and no `G`.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// As [`Attention::tolerance`]. It replaces any epsilon.
+    pub fn tolerance(self, tolerance: f64) -> Self {
+        Self {
+            accuracy: Accuracy::Tolerance(tolerance),
+            ..self
+        }
+    }
+
+    /// The paper's additive error, on every entry of every gradient, or of the output of
+    /// [`Self::attend`]. It replaces any tolerance.
+    pub fn epsilon(self, epsilon: f64) -> Self {
+        Self {
+            accuracy: Accuracy::Epsilon(epsilon),
+            ..self
+        }
+    }
+
+    /// Forces a method. If it cannot keep the accuracy, calls return an error.
+    pub fn method(self, method: Method) -> Self {
+        Self { method, ..self }
+    }
+
+    /// Also returns `G`, the gradient with respect to `X1 ⊗ X2`.
+    pub fn full_gradient(self, full: bool) -> Self {
+        Self { full, ..self }
+    }
+
+    /// The memory for `G`, and for a fast method's states or spectra, in bytes for each thread.
+    /// The default is 1 GiB.
+    pub fn memory_limit(self, bytes: usize) -> Self {
+        Self {
+            memory_limit: bytes,
+            ..self
+        }
+    }
+
+    /// Counts the work on `progress`, which can also cancel it.
+    pub fn progress(self, progress: Progress) -> Self {
+        Self { progress, ..self }
+    }
+
+    /// For callers that will expand `G`: checks, before any work, that its `d⁴` entries fit.
+    ///
+    /// # Errors
+    /// If they are over the memory limit.
+    pub fn check_dense_gradient_fits(&self, d: usize) -> Result<(), Error> {
+        self.check_gradient_fits((d as f64).powi(4))
+    }
+
+    fn check_gradient_fits(&self, entries: f64) -> Result<(), Error> {
+        let limit = self.memory_limit as f64;
+        ensure!(
+            8.0 * entries <= limit,
+            TooLarge,
+            "the full gradient would take {}, over the memory limit of {}",
+            bytes(8.0 * entries),
+            bytes(limit)
+        );
+        Ok(())
+    }
+
+    /// The `δ` that meets the accuracy, for results whose error is `η · sensitivity()`.
+    fn relative_error(
+        &self,
+        logit_bound: f64,
+        sensitivity: impl FnOnce() -> f64,
+    ) -> Result<f64, Error> {
+        match self.accuracy {
+            Accuracy::Tolerance(tolerance) => check_tolerance(tolerance).map(|()| tolerance),
+            Accuracy::Epsilon(epsilon) => {
+                ensure!(
+                    epsilon > 0.0 && epsilon.is_finite(),
+                    Setting,
+                    "epsilon must be positive and finite, but is {epsilon}"
+                );
+                // Rounding a logit moves its weight this much, whatever the method.
+                let (sensitivity, rounding) = (
+                    sensitivity(),
+                    Precision::F64.unit_roundoff() * (1.0 + logit_bound),
+                );
+                let least = sensitivity * rounding;
+                ensure!(
+                    epsilon >= least,
+                    OutOfReach,
+                    "f64 cannot deliver epsilon {epsilon:.1e}: for this input, rounding alone may cost {least:.1e}"
+                );
+                let eta = (epsilon / sensitivity * (1.0 - 1e-9)).min(0.1);
+                Ok(eta / (1.0 + eta))
+            }
+        }
+    }
+
+    /// The attention of Definition 3.1, `softmax(Q_i W_{i−j} K_jᵀ / d) V`, and its report.
+    ///
+    /// # Errors
+    /// If the three matrices are not all `n × d` and finite, or as for [`Self::gradient`].
+    pub fn attend(
+        &self,
+        q: ArrayView2<'_, f64>,
+        k: ArrayView2<'_, f64>,
+        v: ArrayView2<'_, f64>,
+        weights: &Weights,
+    ) -> Result<(Array2<f64>, Report), Error> {
+        weights.check(q.dim())?;
+        let [q, k, v] = [q.view(), k.view(), v.view()];
+        for (name, matrix) in [("q", q), ("k", k), ("v", v)] {
+            check_matrix(name, matrix, q.dim())?;
+        }
+        let router = Router::new(Job::Attend, q, k, weights)?;
+        let tolerance = self.relative_error(router.logit_bound, || largest(v))?;
+        if weights.is_rotary() && self.method != Method::Toeplitz {
+            let attention = self
+                .attention(weights, q.dim(), tolerance)
+                .forward_only(true)
+                .progress(self.progress.clone());
+            let forward = attention.forward(&Inputs::new(one_head(q), one_head(k), one_head(v)))?;
+            return Ok((only_head(forward.out), forward.report));
+        }
+        let (mut plan, approximation) = router.choose(self.method, tolerance, self.memory_limit)?;
+        let out = if let Some(approximation) = approximation {
+            let kernel = self.kernel(&mut plan, &approximation, [q, k], weights, 2.0)?;
+            let u = factored::u(&kernel);
+            factored::out(&factored::s(&u, &factored::alpha(&u)?)?, v)?.value
+        } else {
+            Exact::new(
+                &*weights.table(q.dim())?,
+                [q.view(), k.view(), v.view()],
+                &self.progress,
+            )
+            .attend()?
+        };
+        check_result("out", &out)?;
+        let bounds = [("out", eta(plan.relative_error) * largest(v))].into();
+        Ok((out, report(plan, bounds, weights, q.dim())))
+    }
+
+    /// The loss and its gradients.
+    ///
+    /// # Errors
+    /// Before the work starts: if the parameters are not `d × d` and finite, `f64` cannot deliver the
+    /// epsilon, `G` is over the memory limit, or a forced method is out of reach.
+    pub fn gradient(
+        &self,
+        problem: &Problem<'_>,
+        parameters: &Parameters,
+    ) -> Result<LossGradient, Error> {
+        let (shape, weights) = (problem.a1.dim(), problem.weights);
+        let (width, support) = (shape.1, weights.support(shape.1));
+        self.check_gradient_fits(if self.full {
+            (width as f64).powi(2) * support.len() as f64
+        } else {
+            0.0
+        })?;
+        let projections = problem.project(parameters)?;
+        let [q, k, v] = projections.each_ref().map(|matrix| matrix.view());
+        let router = Router::new(Job::Gradient { full: self.full }, q, k, weights)?;
+        let certificate = Certificate {
+            problem,
+            projections: &projections,
+            logit_bound: router.logit_bound,
+            full: self.full,
+        };
+        let tolerance = self.relative_error(router.logit_bound, || certificate.sensitivity())?;
+
+        let (solution, plan) =
+            if weights.is_rotary() && !self.full && self.method != Method::Toeplitz {
+                self.by_attention(problem, [q, k, v], tolerance)?
+            } else {
+                match router.choose(self.method, tolerance, self.memory_limit)? {
+                    (mut plan, Some(approximation)) => (
+                        by_factors(
+                            &self.kernel(&mut plan, &approximation, [q, k], weights, 4.0)?,
+                            problem,
+                            parameters,
+                            v,
+                        )?,
+                        plan,
+                    ),
+                    (plan, None) => (
+                        Exact::new(
+                            &*weights.table(shape)?,
+                            [q.view(), k.view(), v.view()],
+                            &self.progress,
+                        )
+                        .solve(problem, parameters, self.full)?,
+                        plan,
+                    ),
+                }
+            };
+        let Solution {
+            residual,
+            gradients: Parameters { x1, x2, y },
+            full,
+            by_lag,
+        } = solution;
+        let loss = residual.pow2().sum() / 2.0;
+        check_result("the loss", [&loss])?;
+        check_result(
+            "a gradient",
+            x1.iter()
+                .chain(&x2)
+                .chain(&y)
+                .chain(full.iter().flatten())
+                .chain(by_lag.iter().flatten()),
+        )?;
+        let (bounds, on_support) = (
+            certificate.bounds(&residual, plan.relative_error),
+            |values| OnSupport {
+                width,
+                support: support.clone(),
+                values,
+            },
+        );
+        Ok(LossGradient {
+            loss,
+            grad_x1: x1,
+            grad_x2: x2,
+            grad_y: y,
+            grad_x: full
+                .filter(|_| self.full)
+                .map(|values| on_support(values.into_dyn())),
+            grad_w: by_lag.map(|values| on_support(values.into_dyn())),
+            report: report(plan, bounds, weights, shape),
+        })
+    }
+
+    fn attention(&self, weights: &Weights, (n, d): (usize, usize), tolerance: f64) -> Attention {
+        Attention::new()
+            .rope(weights.rope(n))
+            .scale(1.0 / d as f64)
+            .tolerance(tolerance)
+            .method(self.method)
+            .memory_limit(self.memory_limit)
+    }
+
+    /// Rotary weights without `G` are ordinary attention, with `ℓ` as the upstream gradient.
+    fn by_attention(
+        &self,
+        problem: &Problem<'_>,
+        [q, k, v]: [ArrayView2<'_, f64>; 3],
+        tolerance: f64,
+    ) -> Result<(Solution, Plan), Error> {
+        let (attention, inputs) = (
+            self.attention(problem.weights, q.dim(), tolerance),
+            Inputs::new(one_head(q), one_head(k), one_head(v)),
+        );
+        let mut forward = attention
+            .clone()
+            .progress(self.progress.part(0.25))
+            .forward(&inputs)?;
+        let residual = only_head(forward.out.clone()) - problem.e;
+        check_result("ℓ", &residual)?;
+        let gradients = attention.progress(self.progress.part(0.75)).backward(
+            &inputs,
+            &forward,
+            one_head(residual.view()),
+        )?;
+        let pulled =
+            |a: ArrayView2<'_, f64>, gradient: Array4<f64>| a.t().dot(&only_head(gradient));
+        let gradients = Parameters {
+            x1: pulled(problem.a1, gradients.q),
+            x2: pulled(problem.a2, gradients.k),
+            y: pulled(problem.a3, gradients.v),
+        };
+        Ok((
+            Solution {
+                residual,
+                gradients,
+                full: None,
+                by_lag: None,
+            },
+            forward.report.plans.remove(0),
+        ))
+    }
+
+    /// The kernel of a plan, which learns how many terms are left after merging. It will be used for `products`.
+    fn kernel(
+        &self,
+        plan: &mut Plan,
+        approximation: &Approximation,
+        [q, k]: [ArrayView2<'_, f64>; 2],
+        weights: &Weights,
+        products: f64,
+    ) -> Result<Kernel, Error> {
+        let make = if plan.method == Method::Toeplitz {
+            Kernel::toeplitz
+        } else {
+            Kernel::low_rank
+        };
+        let kernel = make(q, k, weights, &approximation.polynomial)?
+            .with_progress(self.progress.part(products.recip()));
+        plan.features = Some(kernel.terms());
+        Ok(kernel)
+    }
+}
+
+/// Theorem 5.7, step by step.
+fn by_factors(
+    kernel: &Kernel,
+    problem: &Problem<'_>,
+    parameters: &Parameters,
+    v: ArrayView2<'_, f64>,
+) -> Result<Solution, Error> {
+    let u = factored::u(kernel);
+    let s = factored::s(&u, &factored::alpha(&u)?)?;
+    let out = factored::out(&s, v)?;
+    let ell = factored::ell(&out, problem.e)?;
+    let gamma = factored::gamma(
+        &factored::gamma1(&s, &factored::beta(&ell, v)?)?,
+        &factored::gamma2(&s, &factored::rho(&ell, &out)?)?,
+    )?;
+    let contraction = gamma.value.contract(problem.a1, problem.a2)?;
+
+    let (d, support) = (v.ncols(), problem.weights.support(v.ncols()));
+    let [x1, x2] = contract_with_factors(&contraction.full, &support, parameters);
+    let y = problem
+        .a3
+        .t()
+        .dot(&s.value.multiply_transposed(ell.value.view())?);
+    // Q[i, c] K[j, e] = Σ_ab X1[a, c] X2[b, e] A1[i, a] A2[j, b], so the sums by lag give grad_w too.
+    let by_lag = contraction
+        .by_lag
+        .filter(|_| !problem.weights.is_rotary())
+        .map(|by_lag| {
+            let factors = faer::Mat::from_fn(d * d, support.len(), |pair, place| {
+                parameters.x1[[pair / d, support[place].0]]
+                    * parameters.x2[[pair % d, support[place].1]]
+            });
+            from_faer((by_lag * factors).as_ref())
+        });
+    Ok(Solution {
+        residual: ell.value,
+        gradients: Parameters { x1, x2, y },
+        full: Some(contraction.full),
+        by_lag,
+    })
+}
+
+fn report(
+    plan: Plan,
+    error_bounds: BTreeMap<&'static str, f64>,
+    weights: &Weights,
+    (n, d): (usize, usize),
+) -> Report {
+    Report {
+        plans: vec![plan],
+        error_bounds,
+        scale: 1.0 / d as f64,
+        rope: weights.rope(n),
+    }
+}
+
+fn one_head(matrix: ArrayView2<'_, f64>) -> ArrayView4<'_, f64> {
+    matrix.insert_axis(Axis(0)).insert_axis(Axis(0))
+}
+
+fn only_head(tensor: Array4<f64>) -> Array2<f64> {
+    tensor.remove_axis(Axis(0)).remove_axis(Axis(0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Layout, Rope};
+
+    #[test]
+    fn the_simd_path_and_the_lemmas_agree_to_rounding_on_one_polynomial() {
+        let wave = |rate: f64, rows: usize| {
+            Array2::from_shape_fn((rows, 4), |(i, c)| {
+                (rate * (i * 4 + c + 1) as f64).sin() * 0.6
+            })
+        };
+        let ([a1, a2, a3, e], weights) = (
+            [1.1, 2.3, 0.7, 1.9].map(|rate| wave(rate, 700)),
+            Weights::rotary(Rope::new(4, 100.0, Layout::Half).unwrap()),
+        );
+        let parameters = Parameters {
+            x1: wave(3.1, 4),
+            x2: wave(4.7, 4),
+            y: wave(5.3, 4),
+        };
+        let problem = Problem::new(a1.view(), a2.view(), a3.view(), e.view(), &weights).unwrap();
+        let [q, k, v] = problem.project(&parameters).unwrap();
+
+        let attention = Solver::new()
+            .method(Method::Polynomial)
+            .attention(&weights, (700, 4), 0.05)
+            .logit_bound(2.0);
+        let inputs = Inputs::new(one_head(q.view()), one_head(k.view()), one_head(v.view()));
+        let forward = attention.forward(&inputs).unwrap();
+        let gradients = attention
+            .backward(
+                &inputs,
+                &forward,
+                one_head((only_head(forward.out.clone()) - &e).view()),
+            )
+            .unwrap();
+        let simd = [(&a1, gradients.q), (&a2, gradients.k), (&a3, gradients.v)]
+            .map(|(a, gradient)| a.t().dot(&only_head(gradient)));
+
+        let polynomial =
+            Approximation::new(forward.report.plans[0].logit_bound, 0.05, Precision::F64)
+                .unwrap()
+                .polynomial;
+        let exact = Solver::new()
+            .method(Method::Exact)
+            .gradient(&problem, &parameters)
+            .unwrap();
+        assert!(
+            largest(&(&simd[0] - &exact.grad_x1)) > 1e-4 * largest(&simd[0]),
+            "the polynomial must be coarse enough to show"
+        );
+        for make in [Kernel::low_rank, Kernel::toeplitz] {
+            let lemmas = by_factors(
+                &make(q.view(), k.view(), &weights, &polynomial).unwrap(),
+                &problem,
+                &parameters,
+                v.view(),
+            )
+            .unwrap()
+            .gradients;
+            for (simd, lemmas) in simd.iter().zip([lemmas.x1, lemmas.x2, lemmas.y]) {
+                assert!(largest(&(simd - &lemmas)) <= 1e-11 * largest(simd));
+            }
+        }
+    }
+}

@@ -1,0 +1,262 @@
+//! The solver's three methods against the dense steps of the paper.
+
+mod common;
+
+use common::{distance, largest, uniform, with_threads};
+use proptest::prelude::*;
+use rand::{SeedableRng, rngs::StdRng};
+use rope_grad::ndarray::{Array2, Array3, ArrayD, arr0};
+use rope_grad::paper::{LossGradient, Parameters, Problem, Solver, Weights, dense};
+use rope_grad::{Error, Layout, Method, Progress, Rope};
+
+#[derive(Clone, Debug)]
+struct Instance {
+    data: [Array2<f64>; 4],
+    parameters: Parameters,
+    weights: Weights,
+    rotary: bool,
+}
+
+impl Instance {
+    fn new(n: usize, d: usize, kind: usize, seed: u64) -> Self {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let data = [(); 4].map(|()| uniform((n, d), &mut rng));
+        let [x1, x2, y] = [(); 3].map(|()| uniform((d, d), &mut rng) / (d as f64).sqrt());
+        let random = uniform((2 * n - 1, d, d), &mut rng);
+        let on = |keep: fn(usize, usize) -> bool| {
+            Weights::from_dense(
+                Array3::from_shape_fn(random.dim(), |at| {
+                    if keep(at.1, at.2) { random[at] } else { 0.0 }
+                })
+                .view(),
+            )
+        };
+        let weights = match kind {
+            0 => Ok(Weights::identity()),
+            1 => Rope::new(d - d % 2, 30.0, Layout::Half).map(Weights::rotary),
+            2 => Rope::new(2.min(d - d % 2), 30.0, Layout::Interleaved)
+                .and_then(|rope| rope.with_attention_factor(1.2))
+                .map(Weights::rotary),
+            3 => on(|row, column| row == column),
+            4 => on(|row, column| row == 0 || (row, column) == (2, 1)),
+            5 => Weights::from_fn(
+                n,
+                d,
+                &(0..d).map(|row| (row, d - 1)).collect::<Vec<_>>(),
+                |lag, _, _| lag.signum() as f64,
+            ),
+            _ => on(|_, _| false),
+        };
+        Self {
+            data,
+            parameters: Parameters { x1, x2, y },
+            weights: weights.unwrap(),
+            rotary: kind < 3,
+        }
+    }
+
+    fn problem(&self) -> Problem<'_> {
+        let [a1, a2, a3, e] = self.data.each_ref().map(|matrix| matrix.view());
+        Problem::new(a1, a2, a3, e, &self.weights).unwrap()
+    }
+
+    fn solve(&self, solver: &Solver) -> Result<LossGradient, Error> {
+        solver.gradient(&self.problem(), &self.parameters)
+    }
+
+    fn projections(&self) -> [Array2<f64>; 3] {
+        [
+            self.data[0].dot(&self.parameters.x1),
+            self.data[1].dot(&self.parameters.x2),
+            self.data[2].dot(&self.parameters.y),
+        ]
+    }
+
+    fn naive(&self) -> Result<Vec<(&'static str, ArrayD<f64>)>, Error> {
+        let ([a1, a2, a3, e], [q, k, v], (n, d)) =
+            (&self.data, self.projections(), self.data[0].dim());
+        let (w, support) = (self.weights.to_dense(n, d)?, self.weights.support(d));
+        let u = dense::u(q.view(), k.view(), w.view(), &support)?;
+        let s = dense::s(u.view(), dense::alpha(u.view())?.view())?;
+        let ell = dense::ell(s.view(), v.view(), e.view())?;
+        let beta = dense::beta(ell.view(), v.view())?;
+        let gamma2 = dense::gamma2(s.view(), dense::rho(s.view(), beta.view())?.view())?;
+        let gamma = dense::gamma(dense::gamma1(s.view(), beta.view())?.view(), gamma2.view())?;
+        let (mut grad_q, mut grad_k, mut grad_w) = (
+            Array2::zeros((n, d)),
+            Array2::zeros((n, d)),
+            Array3::zeros(w.dim()),
+        );
+        for ((i, j), gamma) in gamma.indexed_iter() {
+            for &(c, e) in &support {
+                let (lag, gamma) = (i + n - 1 - j, gamma / d as f64);
+                grad_q[[i, c]] += gamma * w[[lag, c, e]] * k[[j, e]];
+                grad_k[[j, e]] += gamma * w[[lag, c, e]] * q[[i, c]];
+                grad_w[[lag, c, e]] += gamma * q[[i, c]] * k[[j, e]];
+            }
+        }
+        Ok(vec![
+            ("loss", arr0(dense::loss(ell.view())?).into_dyn()),
+            ("grad_x1", a1.t().dot(&grad_q).into_dyn()),
+            ("grad_x2", a2.t().dot(&grad_k).into_dyn()),
+            ("grad_y", a3.t().dot(&s.t().dot(&ell)).into_dyn()),
+            (
+                "grad_x",
+                dense::gradient(gamma.view(), a1.view(), a2.view(), w.view(), &support)?.into_dyn(),
+            ),
+            ("grad_w", grad_w.into_dyn()),
+            ("out", s.dot(&v).into_dyn()),
+        ])
+    }
+}
+
+proptest! {
+    #![proptest_config(common::config(40))]
+
+    #[test]
+    fn every_method_meets_epsilon(n in prop_oneof![1..6_usize, 1..90_usize, 500..620_usize], d in 1..5_usize, kind in 0..7_usize, full: bool, threads in 1..4_usize, seed: u64) {
+        let instance = Instance::new(n, if n > 99 { d.min(3) } else { d }, kind, seed);
+        let (naive, [q, k, v]) = (instance.naive().unwrap(), instance.projections());
+        for method in [Method::Exact, Method::Toeplitz, Method::Polynomial].into_iter().take(2 + usize::from(instance.rotary)) {
+            let progress = Progress::default();
+            let solver = Solver::new().method(method).full_gradient(full).epsilon(1e-4).progress(progress.clone());
+            let (result, (out, mut report)) = with_threads(threads, || (instance.solve(&solver).unwrap(), solver.attend(q.view(), k.view(), v.view(), &instance.weights).unwrap()));
+            prop_assert_eq!((result.report.methods(), result.grad_x.is_some(), result.grad_w.is_some()), (vec![method], full, !instance.rotary));
+            prop_assert!((progress.completed() - 2.0).abs() < 1e-3);
+            report.error_bounds.extend(result.report.error_bounds);
+            let [x1, x2, y, out] = [result.grad_x1, result.grad_x2, result.grad_y, out].map(|matrix| Some(matrix.into_dyn()));
+            let [x, w] = [result.grad_x, result.grad_w].map(|sparse| sparse.map(|sparse| sparse.to_dense().unwrap()));
+            for (got, (name, want)) in [Some(arr0(result.loss).into_dyn()), x1, x2, y, x, w, out].into_iter().zip(&naive) {
+                let Some(got) = got else { continue };
+                let bound = report.error_bounds[name];
+                prop_assert!(distance(&got, want) <= bound + 1e-12 * (1.0 + largest(want)), "{name} by {method}");
+                prop_assert!(bound <= 1e-4 || *name == "loss");
+            }
+        }
+    }
+}
+
+#[test]
+fn auto_takes_each_of_the_three_methods_where_it_wins() {
+    let method = |n, d, kind| {
+        Instance::new(n, d, kind, 1)
+            .solve(&Solver::new().full_gradient(true))
+            .unwrap()
+            .report
+            .methods()[0]
+    };
+    assert_eq!(
+        [method(40, 4, 3), method(20_000, 2, 3), method(20_000, 2, 1)],
+        [Method::Exact, Method::Toeplitz, Method::Polynomial]
+    );
+}
+
+#[test]
+fn what_cannot_be_delivered_is_refused_before_the_work() {
+    let (general, progress) = (Instance::new(50, 4, 4, 2), Progress::default());
+    let solver = Solver::new().progress(progress.clone());
+    for (instance, solver, words) in [
+        (
+            &general,
+            solver.clone().epsilon(1e-18),
+            "f64 cannot deliver",
+        ),
+        (&general, solver.clone().epsilon(0.0), "positive"),
+        (
+            &general,
+            solver.clone().method(Method::Polynomial),
+            "rotary",
+        ),
+        (
+            &general,
+            solver.clone().method(Method::Toeplitz).tolerance(0.0),
+            "tolerance is 0",
+        ),
+        (
+            &general,
+            solver.clone().method(Method::Toeplitz).memory_limit(999),
+            "memory limit",
+        ),
+        (
+            &general,
+            solver.clone().full_gradient(true).memory_limit(99),
+            "full gradient",
+        ),
+        (
+            &Instance::new(50, 24, 1, 2),
+            solver.clone().method(Method::Toeplitz).tolerance(1e-9),
+            "too many terms",
+        ),
+    ] {
+        let message = instance.solve(&solver).unwrap_err().to_string();
+        assert!(message.contains(words), "{message}");
+    }
+    assert_eq!(progress.completed(), 0.0);
+    assert!(
+        solver.check_dense_gradient_fits(107).is_ok()
+            && solver.check_dense_gradient_fits(108).is_err()
+    );
+}
+
+#[test]
+fn weights_that_do_not_fit_are_refused() {
+    let a = Array2::zeros((20, 2));
+    let short = Weights::from_dense(Array3::ones((19, 2, 2)).view()).unwrap();
+    assert!(
+        Problem::new(a.view(), a.view(), a.view(), a.view(), &short)
+            .unwrap_err()
+            .to_string()
+            .contains("[39, 2, 2]")
+    );
+    assert!(matches!(
+        Weights::from_fn(3, 2, &[(0, 2)], |_, _, _| 1.0),
+        Err(Error::Shape(_))
+    ));
+    assert!(matches!(
+        Weights::from_fn(3, 2, &[(0, 1), (0, 1)], |_, _, _| 1.0),
+        Err(Error::Shape(_))
+    ));
+    assert!(matches!(
+        Weights::from_fn(3, 2, &[(0, 1)], |lag, _, _| 1.0 / lag as f64),
+        Err(Error::NotFinite { .. })
+    ));
+    assert!(matches!(
+        Weights::from_fn(1 << 40, 2, &[(0, 1)], |_, _, _| 1.0),
+        Err(Error::TooLarge(_))
+    ));
+}
+
+#[test]
+fn fit_recovers_the_outputs_of_a_planted_solution() {
+    for (kind, method) in [
+        (1, Method::Polynomial),
+        (3, Method::Toeplitz),
+        (4, Method::Exact),
+    ] {
+        let (mut instance, solver) = (
+            Instance::new(150, 2, kind, 3),
+            Solver::new().method(method).tolerance(1e-8),
+        );
+        let outputs = |instance: &Instance| {
+            let [q, k, v] = instance.projections();
+            solver
+                .attend(q.view(), k.view(), v.view(), &instance.weights)
+                .unwrap()
+                .0
+        };
+        instance.data[3] = outputs(&instance);
+        let start = Parameters {
+            x1: Array2::eye(2) / 2.0,
+            x2: Array2::eye(2) / 2.0,
+            y: Array2::eye(2) / 2.0,
+        };
+        let fit = solver.fit(&instance.problem(), &start, 400).unwrap();
+        assert!(fit.losses.is_sorted_by(|before, after| before > after));
+        instance.parameters = fit.parameters;
+        assert!(
+            distance(&outputs(&instance), &instance.data[3]) <= 1e-4 * largest(&instance.data[3]),
+            "{method}: {:?}",
+            fit.losses.last()
+        );
+    }
+}
