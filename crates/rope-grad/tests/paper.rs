@@ -245,12 +245,19 @@ fn fit_recovers_the_outputs_of_a_planted_solution() {
                 .0
         };
         instance.data[3] = outputs(&instance);
-        let start = Parameters {
-            x1: Array2::eye(2) / 2.0,
-            x2: Array2::eye(2) / 2.0,
-            y: Array2::eye(2) / 2.0,
-        };
-        let fit = solver.fit(&instance.problem(), &start, 400).unwrap();
+        // The loss has local minima, so the fit starts from several points that know nothing of the plant.
+        let fits = (10..18).map(|seed| {
+            solver
+                .fit(
+                    &instance.problem(),
+                    &Instance::new(1, 2, 0, seed).parameters,
+                    200,
+                )
+                .unwrap()
+        });
+        let fit = fits
+            .min_by(|a, b| a.losses[a.losses.len() - 1].total_cmp(&b.losses[b.losses.len() - 1]))
+            .unwrap();
         assert!(fit.losses.is_sorted_by(|before, after| before > after));
         instance.parameters = fit.parameters;
         assert!(

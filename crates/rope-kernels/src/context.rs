@@ -37,6 +37,11 @@ impl Context<'_> {
         }
     }
 
+    /// Work that has no steps is done at once.
+    pub(crate) fn start(&self, total: usize) -> Result<(), Error> {
+        self.advance(usize::from(total == 0), 1)
+    }
+
     /// Runs `stage`, which stands for `share` of this call.
     pub(crate) fn stage<R>(&self, share: f64, stage: impl FnOnce(&Context<'_>) -> R) -> R {
         stage(&Context {

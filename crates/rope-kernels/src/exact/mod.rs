@@ -79,6 +79,7 @@ impl<'a, T: Real> Region<'a, T> {
             T::kernels(context.instructions),
             self.work_below(usize::MAX),
         );
+        context.start(work)?;
         let (rows, columns, parts) = (
             self.head.visible.len(),
             self.head.value_width + 1,
@@ -124,6 +125,7 @@ impl<'a, T: Real> Region<'a, T> {
             T::kernels(context.instructions),
             self.work_below(usize::MAX),
         );
+        context.start(work)?;
         let Head {
             width, value_width, ..
         } = *self.head;

@@ -125,6 +125,7 @@ impl<T: Real> Sweep<'_, T> {
         read: impl Fn(Range<usize>, &mut O, &mut Reader<T>) + Sync,
     ) -> Result<(), Error> {
         let (basis, kernels) = (self.bases[0], T::kernels(context.instructions));
+        context.start(self.steps.len())?;
         let stretch = self.steps.len().div_ceil(context.parts()).max(1);
         let mut starts: Vec<Vec<f64>> = Vec::new();
         let mut next = 0;

@@ -1,0 +1,20 @@
+//! `rope_grad._native`. It is private: the Python package converts and documents the arguments.
+
+mod arrays;
+mod attention;
+mod paper;
+mod rope;
+mod runtime;
+mod shard;
+mod stream;
+
+use pyo3::prelude::*;
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use crate::{
+        arrays::Report, attention::Attention, paper::loss_gradient, rope::Rope, shard::Shard,
+        stream::Stream,
+    };
+}

@@ -1,0 +1,15 @@
+"""Softmax attention with rotary embeddings, and its gradients, with an error bound.
+
+This module works on NumPy arrays. `rope_grad.torch` has the differentiable operator, and
+`rope_grad.transformers` plugs that into Hugging Face models.
+"""
+
+from importlib.metadata import version as _version
+
+from ._arrays import Results, attend, loss_gradient
+from ._report import Plan, Report
+from ._rope import Rope
+from ._stream import Stream
+
+__all__ = ["Plan", "Report", "Results", "Rope", "Stream", "attend", "loss_gradient"]
+__version__ = _version("rope-grad")

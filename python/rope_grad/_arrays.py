@@ -1,0 +1,146 @@
+"""Attention and the paper's problem, on NumPy arrays."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _native
+from ._call import MEMORY_LIMIT, Array, Method, Options, floats, stored_epsilon, tensors, with_heads
+from ._checks import count, number, thread_count
+from ._report import Report, parse_report
+from ._rope import Rope, build, recipe_of
+
+
+class Results(dict[str, Array]):
+    """Arrays by the names that the command writes, as items or as attributes, and a `report`."""
+
+    report: Report
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in self:
+            raise AttributeError(f"there is no result {name}; there are {', '.join(self)}")
+        return self[name]
+
+
+def _results(names: list[str], arrays: list[Array], report: _native.Report) -> Results:
+    results = Results(zip(names, arrays, strict=False))
+    results.report = parse_report(report)
+    return results
+
+
+def attend(
+    q: ArrayLike,
+    k: ArrayLike,
+    v: ArrayLike,
+    grad_out: ArrayLike | None = None,
+    *,
+    rope: Rope | None = None,
+    causal: bool = False,
+    query_offset: int = 0,
+    scale: float | None = None,
+    key_mask: ArrayLike | None = None,
+    q_positions: ArrayLike | None = None,
+    k_positions: ArrayLike | None = None,
+    tolerance: float = 1e-3,
+    logit_bound: float | None = None,
+    method: Method = "auto",
+    memory_limit: int = MEMORY_LIMIT,
+    threads: int | None = None,
+) -> Results:
+    """Computes `out`, and with `grad_out` also `grad_q`, `grad_k` and `grad_v`.
+
+    Args:
+        q, k, v: [n, d], [heads, n, d] or [batch, heads, n, d], with any strides. Query heads may
+            be a multiple of key heads, and values may have a width of their own.
+        rope: The rotation. None means that q and k are rotated already.
+        causal, query_offset: Query i sits at query_offset + i and, if causal, sees keys up to it.
+        scale: The factor on the logits; 1/√d by default, or the model's if `rope` has one.
+        key_mask: [batch, nk] or [nk]; true means attend. A query that sees no key gives zeros.
+        q_positions, k_positions: Integers, [batch, n] or [n], by which tokens turn.
+        tolerance: The relative error allowed in each attention weight.
+        logit_bound: A promise on |scale|·max‖q‖·max‖k‖. The plan then ignores the data.
+        method: A forced method that cannot keep the tolerance raises ValueError.
+        memory_limit: Bytes for the polynomial's states, for each thread.
+        threads: All cores by default.
+    """
+    arrays, dtype = floats(q=q, k=k, v=v, **({} if grad_out is None else {"grad_out": grad_out}))
+    queries, keys, values, *upstream = with_heads(arrays, dtype)
+    epsilon = stored_epsilon(*arrays[:2])
+    attention = Options(
+        recipe_of(rope),
+        bool(causal),
+        query_offset,
+        scale,
+        tolerance,
+        logit_bound,
+        method,
+        memory_limit,
+        epsilon,
+        thread_count(threads),
+        forward_only=not upstream,
+    ).native(queries.shape[-1])
+    inputs = tensors(queries, keys, values, key_mask, q_positions, k_positions)
+    if upstream:
+        outputs, report = attention.forward_backward(inputs, upstream[0])
+    else:
+        outputs, report = attention.forward(inputs)
+    names = ["out", "grad_q", "grad_k", "grad_v"] if upstream else ["out"]
+    return _results(names, [output[(0,) * (4 - arrays[0].ndim)] for output in outputs], report)
+
+
+def loss_gradient(
+    a1: ArrayLike,
+    a2: ArrayLike,
+    a3: ArrayLike,
+    e: ArrayLike,
+    x1: ArrayLike,
+    x2: ArrayLike,
+    y: ArrayLike,
+    *,
+    rope: Rope | None = None,
+    w: ArrayLike | None = None,
+    full: bool = False,
+    tolerance: float | None = None,
+    epsilon: float | None = None,
+    method: Method | Literal["toeplitz"] = "auto",
+    memory_limit: int = MEMORY_LIMIT,
+    threads: int | None = None,
+) -> Results:
+    """Computes the paper's `loss`, `grad_x1`, `grad_x2` and `grad_y`.
+
+    Args:
+        a1, a2, a3, e: [n, d].
+        x1, x2, y: [d, d].
+        rope: Rotary weights. With neither `rope` nor `w`, the weights are the identity.
+        w: Any weights, [2n − 1, d, d], with row t + n − 1 for lag t. It adds `grad_w`.
+        full: Adds `grad_x`, [d, d, d, d], the gradient with respect to X1 ⊗ X2.
+        tolerance: As in `attend`; 1e-3 by default.
+        epsilon: In place of a tolerance, the additive error on every entry of every gradient.
+    """
+    if w is not None and rope is not None:
+        raise ValueError("give rope or w, not both")
+    if tolerance is not None and epsilon is not None:
+        raise ValueError("give tolerance or epsilon, not both")
+    named = {"a1": a1, "a2": a2, "a3": a3, "e": e, "x1": x1, "x2": x2, "y": y}
+    named |= {} if w is None else {"w": w}
+    arrays, dtype = floats(**named)
+    for name, array in zip(named, arrays, strict=True):
+        if array.ndim != (rank := 3 if name == "w" else 2):
+            raise ValueError(f"{name} must have {rank} axes, but its shape is {array.shape}")
+    doubles = [np.require(array, np.float64, "A") for array in arrays]
+    options = {
+        "method": method,
+        "tolerance": 1e-3 if tolerance is None else number("tolerance", tolerance),
+        "epsilon": None if epsilon is None else number("epsilon", epsilon),
+        "full": bool(full),
+        "memory_limit": count("memory_limit", memory_limit),
+        "threads": thread_count(threads),
+    }
+    rotation = None if rope is None else build(recipe_of(rope)).native
+    weights = None if w is None else doubles[7]
+    outputs, report = _native.loss_gradient(doubles[:7], weights, rotation, options)
+    if any(np.abs(output).max(initial=0) > float(np.finfo(dtype).max) for output in outputs):
+        raise ValueError("a result would overflow f32; pass an input as f64")
+    names = ["loss", "grad_x1", "grad_x2", "grad_y", *(["grad_x"] if full else []), "grad_w"]
+    return _results(names, [output.astype(dtype, copy=False) for output in outputs], report)

@@ -1,0 +1,52 @@
+"""What a call did, and what it promises."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from . import _native
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """The planner's choice for one key head. `reason` is for people, and its wording may change."""
+
+    method: str
+    precision: str
+    logit_bound: float
+    degree: int | None
+    features: int | None
+    relative_error: float
+    memory: int
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.method} in {self.precision}: {self.reason}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """One plan for each key head, the settings used, and each output's largest absolute error."""
+
+    plans: tuple[Plan, ...]
+    error_bounds: dict[str, float]
+    scale: float
+    rope: dict[str, Any] | None
+
+    @property
+    def methods(self) -> list[str]:
+        """The distinct methods that ran."""
+        return sorted({plan.method for plan in self.plans})
+
+    def __str__(self) -> str:
+        widest = {plan.method: plan for plan in sorted(self.plans, key=lambda p: p.logit_bound)}
+        bounds = ", ".join(f"{name} {bound:.1e}" for name, bound in self.error_bounds.items())
+        return "\n".join([*map(str, widest.values()), f"error bounds: {bounds}"])
+
+
+def parse_report(report: _native.Report) -> Report:
+    fields = json.loads(report.json())
+    # JSON has no infinity.
+    bounds = {name: float("inf") if b is None else b for name, b in fields["error_bounds"].items()}
+    plans = tuple(Plan(**plan) for plan in fields["plans"])
+    return Report(plans=plans, error_bounds=bounds, scale=fields["scale"], rope=fields["rope"])

@@ -1,0 +1,83 @@
+"""Decoding from a state of constant size."""
+
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from . import _native
+from ._call import MEMORY_LIMIT, Array, Options, floats, stored_epsilon, tensors, with_heads
+from ._checks import thread_count
+from ._report import Report, parse_report
+from ._rope import Rope, recipe_of
+
+
+class Stream:
+    """Causal attention whose time and memory for a token do not depend on how many came before.
+
+    The rows that `push` returns are those of one whole causal call, within the same bound. The
+    arguments are those of `attend`. `copy.copy(stream)` forks a stream, as for beam search.
+    """
+
+    def __init__(
+        self,
+        *,
+        logit_bound: float,
+        rope: Rope | None = None,
+        scale: float | None = None,
+        tolerance: float = 1e-3,
+        memory_limit: int = MEMORY_LIMIT,
+        threads: int | None = None,
+    ) -> None:
+        self._options = Options(
+            recipe_of(rope),
+            True,
+            0,
+            scale,
+            tolerance,
+            logit_bound,
+            "polynomial",
+            memory_limit,
+            0.0,
+            thread_count(threads),
+        )
+        self._native = _native.Stream(self._options.native(None))
+
+    def push(
+        self,
+        q: ArrayLike,
+        k: ArrayLike,
+        v: ArrayLike,
+        *,
+        key_mask: ArrayLike | None = None,
+        positions: ArrayLike | None = None,
+    ) -> Array:
+        """Takes the next tokens, shaped as for `attend`, and returns their rows of the output.
+
+        Tokens that break the bound raise ValueError, and leave the stream as it was.
+        """
+        arrays, dtype = floats(q=q, k=k, v=v)
+        queries, keys, values = with_heads(arrays, dtype)
+        stream = self._native
+        if stream.position() == 0:
+            # The first tokens show what type they were stored in, and how wide they are.
+            options = replace(self._options, input_epsilon=stored_epsilon(*arrays[:2]))
+            stream = _native.Stream(options.native(queries.shape[-1]))
+        inputs = tensors(queries, keys, values, key_mask, positions, positions)
+        out, self._native = stream.pushed(inputs, self._options.threads)
+        return out[(0,) * (4 - arrays[0].ndim)]
+
+    @property
+    def position(self) -> int:
+        """The number of tokens taken so far."""
+        return self._native.position()
+
+    @property
+    def state_bytes(self) -> int:
+        """The size of the state. The first push fixes it."""
+        return self._native.state_bytes()
+
+    @property
+    def report(self) -> Report | None:
+        """The plan, and the bound on every row so far."""
+        report = self._native.report()
+        return None if report is None else parse_report(report)

@@ -1,0 +1,13 @@
+"""Differentiable attention for PyTorch, on the CPU."""
+
+try:
+    import torch as _torch  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("rope_grad.torch needs PyTorch: install rope-grad[torch]") from error
+
+from ._functional import attention
+from ._module import BoundedAttention
+from ._operator import last_report
+from ._sharded import sharded_attention
+
+__all__ = ["BoundedAttention", "attention", "last_report", "sharded_attention"]

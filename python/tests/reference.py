@@ -1,0 +1,66 @@
+"""Attention from PyTorch's elementary operators, in the type of its input."""
+
+import torch
+
+
+def rotate(x, rope, positions):
+    if rope is None:
+        return x
+    pairs = rope.rotary_dim // 2
+    angles = positions.double()[..., None] * torch.tensor(rope.frequencies, dtype=torch.float64)
+    angles = angles[:, None] if angles.dim() == 3 else angles
+    cos, sin = (rope.attention_factor * wave(angles).to(x.dtype) for wave in (torch.cos, torch.sin))
+    first = torch.arange(pairs) * (1 if rope.layout == "half" else 2)
+    second = first + (pairs if rope.layout == "half" else 1)
+    turned = x.clone()
+    turned[..., first] = x[..., first] * cos - x[..., second] * sin
+    turned[..., second] = x[..., first] * sin + x[..., second] * cos
+    return turned
+
+
+def attention(
+    q,
+    k,
+    v,
+    rope=None,
+    is_causal=False,
+    scale=None,
+    key_mask=None,
+    query_offset=0,
+    q_positions=None,
+    k_positions=None,
+):
+    rows, columns = torch.arange(q.shape[2]) + query_offset, torch.arange(k.shape[2])
+    q = rotate(q, rope, rows if q_positions is None else q_positions)
+    k = rotate(k, rope, columns if k_positions is None else k_positions)
+    k, v = (x.repeat_interleave(q.shape[1] // k.shape[1], 1) for x in (k, v))
+    seen = (columns <= rows[:, None]) | (not is_causal)
+    if key_mask is not None:
+        seen = seen & key_mask[:, None, None]
+    blind = ~seen.any(-1, keepdim=True)
+    logits = q @ k.mT * (q.shape[3] ** -0.5 if scale is None else scale)
+    return (logits.masked_fill(~(seen | blind), -torch.inf).softmax(-1) * ~blind) @ v
+
+
+def draw(nq=50, nk=None, d=8, dv=None, batch=2, heads=4, key_heads=2, unit=False, seed=0):
+    """q, k, v and grad_out in f64."""
+    nk, dv, generator = nq if nk is None else nk, dv or d, torch.Generator().manual_seed(seed)
+    shapes = [(heads, nq, d), (key_heads, nk, d), (key_heads, nk, dv), (heads, nq, dv)]
+    q, k, v, g = (
+        torch.randn(batch, *shape, dtype=torch.float64, generator=generator) for shape in shapes
+    )
+    if unit:
+        q, k = (torch.nn.functional.normalize(x, dim=-1) for x in (q, k))
+    return q, k, v, g
+
+
+def differentiate(function, tensors, dtype=torch.float64, **options):
+    """The output and the three gradients."""
+    *inputs, grad_out = (tensor.detach().to(dtype) for tensor in tensors)
+    out = function(*(x.requires_grad_() for x in inputs), **options)
+    return [out.detach(), *torch.autograd.grad(out, inputs, grad_out)]
+
+
+def error(got, want):
+    assert got.shape == want.shape
+    return float((torch.as_tensor(got).double() - want).abs().max()) if want.numel() else 0.0

@@ -1,0 +1,103 @@
+"""One rank of the sharded tests. It exits with 0 only if every check holds."""
+
+import itertools
+import os
+import sys
+from datetime import timedelta
+
+import pytest
+import reference
+import torch
+import torch.distributed as dist
+
+from rope_grad import Rope
+from rope_grad.torch import attention, last_report, sharded_attention
+
+DYNAMIC = {
+    "model_type": "llama",
+    "head_dim": 4,
+    "max_position_embeddings": 64,
+    "rope_scaling": {"type": "dynamic", "factor": 2},
+}
+CUTS = {1: [[300]], 2: [[290, 310], [0, 50]], 3: [[100, 0, 400], [1, 300, 0]]}
+
+
+def agrees_with_one_process(rank, size):
+    for lengths, causal, method, given in itertools.product(
+        CUTS[size], [False, True], ["polynomial", "exact"], [False, True]
+    ):
+        total, own = sum(lengths), slice(sum(lengths[:rank]), sum(lengths[: rank + 1]))
+        tensors = reference.draw(total, d=4, dv=3, unit=True)
+        options = {"rope": Rope.from_config(DYNAMIC), "is_causal": causal}
+        tokenwise = {"key_mask": torch.arange(total) >= torch.tensor([[0], [30]])} if given else {}
+        tokenwise |= dict.fromkeys(
+            ["q_positions", "k_positions"] if given else [], torch.arange(total) * 2
+        )
+        want = reference.differentiate(attention, tensors, method="exact", **options, **tokenwise)
+        options |= {name: tensor[..., own] for name, tensor in tokenwise.items()}
+        pieces = [tensor[:, :, own] for tensor in tensors]
+        got = reference.differentiate(
+            sharded_attention, pieces, method=method, tolerance=1e-9, **options
+        )
+        assert last_report().methods == [method]
+        torch.testing.assert_close(got, [tensor[:, :, own] for tensor in want], rtol=0, atol=1e-8)
+
+
+def traffic_does_not_grow():
+    gather, sent = dist.all_gather, []
+
+    def counting(outputs, tensor, *rest):
+        sent[-1] += tensor.nbytes
+        gather(outputs, tensor, *rest)
+
+    dist.all_gather = counting
+    for length in (3000, 30000):
+        sent.append(0)
+        tensors = reference.draw(length, d=4, batch=1, unit=True)
+        reference.differentiate(sharded_attention, tensors, torch.float32, is_causal=True)
+    dist.all_gather = gather
+    assert sent[0] == sent[1] > 0
+
+
+def bad_input_raises_everywhere(rank, size):
+    q, k, v, g = reference.draw(20, unit=True)
+    last = rank == size - 1
+    with pytest.raises(ValueError, match=f"rank {size - 1}: k is not finite"):
+        sharded_attention(q, k / (not last), v)
+    with pytest.raises(TypeError, match="value must be a tensor"):
+        sharded_attention(q, k, None if last else v)
+    with pytest.raises(ValueError, match="logit bound"):
+        sharded_attention(q, k * (9 if last else 1), v, logit_bound=1.0)
+    for method in ("exact", "polynomial"):
+        with pytest.raises(ValueError, match="rank 0: grad_out is not finite"):
+            reference.differentiate(
+                sharded_attention, [q, k, v, g / rank], is_causal=True, method=method
+            )
+    if size > 1:
+        with pytest.raises(ValueError, match="causal true"):
+            sharded_attention(q, k, v, is_causal=last)
+        with pytest.raises(ValueError, match="widths"):
+            sharded_attention(q, k, v[..., : 4 + last])
+        with pytest.raises(ValueError, match="needs no gradient"):
+            sharded_attention(q.requires_grad_(last), k, v)
+
+
+def a_dead_rank_fails_the_others(rank, size):
+    out = sharded_attention(*(x.requires_grad_() for x in reference.draw(20)[:3]))
+    dist.barrier()
+    if rank < size - 1:
+        with pytest.raises(RuntimeError):
+            out.sum().backward()
+
+
+if __name__ == "__main__":
+    rank, size, meeting_place = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+    torch.set_num_threads(1)
+    dist.init_process_group(
+        "gloo", init_method=meeting_place, timeout=timedelta(seconds=90), rank=rank, world_size=size
+    )
+    agrees_with_one_process(rank, size)
+    traffic_does_not_grow()
+    bad_input_raises_everywhere(rank, size)
+    a_dead_rank_fails_the_others(rank, size)
+    os._exit(0)

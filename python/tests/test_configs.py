@@ -1,0 +1,115 @@
+"""RoPE settings against what transformers makes of the same configuration."""
+
+import copy
+import importlib
+import json
+
+import pytest
+import reference
+import torch
+import transformers
+
+import rope_grad
+
+pytestmark = pytest.mark.filterwarnings("ignore:the model's")
+
+SIZE = {
+    "hidden_size": 64,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 4,
+    "num_hidden_layers": 6,
+}
+FACTORS = {"short_factor": [1, 1, 1.5, 2, 2, 3, 3, 4], "long_factor": [1, 2, 3, 5, 8, 9, 9, 20]}
+ORIGINAL = {"original_max_position_embeddings": 24}
+RULES = [
+    {"rope_type": "linear", "factor": 3.0},
+    {"type": "dynamic", "factor": 2.0},
+    {"rope_type": "yarn", "factor": 4.0, **ORIGINAL},
+    {
+        "rope_type": "yarn",
+        "factor": None,
+        "truncate": False,
+        "beta_fast": 2,
+        "beta_slow": 0.1,
+        **ORIGINAL,
+    },
+    {"rope_type": "yarn", "factor": 9.0, "mscale": 0.7, "mscale_all_dim": 1.3},
+    {"rope_type": "yarn", "factor": 2.0, "attention_factor": 0.8, "rope_theta": 77.0},
+    {
+        "rope_type": "llama3",
+        "factor": 8.0,
+        "low_freq_factor": 0.5,
+        "high_freq_factor": 3.0,
+        **ORIGINAL,
+    },
+    {"rope_type": "longrope", **FACTORS, **ORIGINAL},
+    {"rope_type": "longrope", "factor": 5.0, **FACTORS, **ORIGINAL},
+]
+FAMILIES = """llama mistral ministral mixtral qwen2 qwen2_moe qwen3 qwen3_moe gemma gemma2 gemma3_text granite
+granitemoe phi phi3 gpt_neox stablelm nemotron persimmon olmo olmo2 olmo3 olmoe starcoder2 falcon smollm3
+cohere cohere2 glm glm4 helium ernie4_5 modernbert"""
+
+
+def assert_same_logits(fields, length, layer=0):
+    """Their rotation, through their own classes, against ours."""
+    config = transformers.AutoConfig.for_model(**copy.deepcopy(fields))
+    modeling = importlib.import_module(
+        type(config).__module__.replace("configuration_", "modeling_")
+    )
+    embedding = next(
+        kind for name, kind in vars(modeling).items() if name.endswith("RotaryEmbedding")
+    )(config)
+    kind = [config.layer_types[layer]] if "full_attention" in config.rope_parameters else []
+    width, positions = getattr(config, "head_dim", None) or 16, torch.arange(length)
+    q, k, _, _ = reference.draw(length, d=width, batch=1, heads=1, key_heads=1)
+    cos, sin = embedding(q, positions[None], *kind)
+    turned = cos.shape[-1]
+    theirs = modeling.apply_rotary_pos_emb(q[..., :turned], k[..., :turned], cos, sin)
+    q_turned, k_turned = (
+        torch.cat([a, b[..., turned:]], -1) for a, b in zip(theirs, (q, k), strict=True)
+    )
+    values = torch.eye(length, dtype=torch.float64)[None, None]
+    for source in (fields, config):
+        rope = rope_grad.Rope.from_config(source, layer=layer)
+        want = reference.attention(q_turned, k_turned, values, scale=0.1)
+        assert (
+            reference.error(rope_grad.attend(q, k, values, rope=rope, scale=0.1).out, want) < 2e-5
+        )
+
+
+@pytest.mark.parametrize("length", [24, 25, 100])
+@pytest.mark.parametrize("key", ["rope_scaling", "rope_parameters"])
+@pytest.mark.parametrize("rule", RULES)
+def test_each_rule(rule, key, length):
+    assert_same_logits(
+        {"model_type": "llama", "max_position_embeddings": 48, key: rule, **SIZE}, length
+    )
+
+
+@pytest.mark.parametrize("model_type", FAMILIES.split())
+def test_what_each_model_type_implies(model_type):
+    assert_same_logits({"model_type": model_type, **SIZE}, 60)
+
+
+@pytest.mark.parametrize("layer", range(6))
+@pytest.mark.parametrize("model_type", ["gemma3_text", "olmo3", "modernbert"])
+def test_layers_that_differ(model_type, layer):
+    fields = {"model_type": model_type, "rope_scaling": RULES[0], **SIZE}
+    assert_same_logits(fields, 60, layer)
+    with pytest.raises(ValueError, match="layer number"):
+        rope_grad.Rope.from_config(fields)
+
+
+def test_a_file_brings_the_scale_and_the_width(tmp_path):
+    fields = {
+        "model_type": "gemma2",
+        "head_dim": 8,
+        "query_pre_attn_scalar": 4,
+        "sliding_window": 9,
+    }
+    (tmp_path / "config.json").write_text(json.dumps(fields), encoding="utf-16")
+    with pytest.warns(UserWarning, match="sliding_window"):
+        rope = rope_grad.Rope.from_config(tmp_path)
+    assert rope_grad.attend(*reference.draw(), rope=rope).report.scale == 0.5
+    with pytest.raises(ValueError, match="width 8"):
+        rope_grad.attend(*reference.draw(d=10), rope=rope)

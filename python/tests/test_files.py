@@ -1,0 +1,217 @@
+"""The command on files that NumPy, PyTorch and safetensors write, and they on its files."""
+
+import io
+import json
+import os
+import pickle
+import struct
+import subprocess
+import zipfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+import safetensors.torch
+import torch
+
+import rope_grad
+
+COMMAND = os.environ.get("ROPE_GRAD", Path(__file__).parents[2] / "target/release/rope-grad")
+# Sixteenths are exact in f16 and bf16.
+DRAWN = np.random.default_rng(0).integers(-32, 32, (4, 2, 9, 4)).astype("f4") / 16
+TENSORS = dict(zip(["q", "k", "v", "grad_out"], DRAWN, strict=True))
+
+
+def run(*arguments):
+    return subprocess.run([COMMAND, *map(str, arguments)], capture_output=True, text=True)
+
+
+def npy(array, version=None):
+    np.lib.format.write_array(file := io.BytesIO(), array, version)
+    return file.getvalue()
+
+
+def archive(path, encode=npy, tensors=TENSORS, compression=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(path, "w", compression) as file:
+        for name, array in tensors.items():
+            with file.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                entry.write(encode(array))
+
+
+def folder(path, encode=npy):
+    path.mkdir()
+    for name, array in TENSORS.items():
+        (path / f"{name.upper()}.NPY").write_bytes(encode(array))
+    (path / "._q.npy").write_bytes(b"left by another system")
+
+
+def unaligned(path):
+    data = safetensors.numpy.save(TENSORS)
+    (length,) = struct.unpack("<Q", data[:8])
+    path.write_bytes(
+        struct.pack("<Q", length + 1) + data[8 : 8 + length] + b" " + data[8 + length :]
+    )
+
+
+def halves(path):
+    types = [torch.bfloat16, torch.float16, torch.float32, torch.bfloat16]
+    mixed = {
+        name: torch.tensor(array).to(dtype)
+        for (name, array), dtype in zip(TENSORS.items(), types, strict=True)
+    }
+    safetensors.torch.save_file(mixed | {"extra": torch.ones(3).to(torch.float8_e5m2)}, path)
+
+
+WRITERS = {
+    "zip64": archive,
+    "compressed": partial(archive, compression=zipfile.ZIP_DEFLATED),
+    "an extra pickle": partial(archive, tensors=TENSORS | {"notes": np.array([{}])}),
+    "fortran, big-endian, f16": partial(
+        archive, encode=lambda x: npy(np.asfortranarray(x.astype(">f2")))
+    ),
+    "raw bf16": partial(
+        archive, encode=lambda x: npy((x.view("u4") >> 16).astype("u2").view("V2"))
+    ),
+    **{f"version {v}": partial(folder, encode=partial(npy, version=(v, 0))) for v in (1, 2, 3)},
+    "unaligned": unaligned,
+    "mixed precisions": halves,
+}
+
+
+@pytest.mark.parametrize(
+    ("suffix", "load"), [("npz", np.load), ("safetensors", safetensors.numpy.load_file)]
+)
+@pytest.mark.parametrize("writer", WRITERS)
+def test_every_form_gives_the_same_bits(writer, suffix, load, tmp_path):
+    WRITERS[writer](tmp_path / "input")
+    done = run("attend", tmp_path / "input", "-o", tmp_path / f"out.{suffix}", "--causal")
+    assert done.returncode == 0, done.stderr
+    want = rope_grad.attend(**TENSORS, rope=rope_grad.Rope(4), causal=True)
+    np.testing.assert_equal(dict(load(tmp_path / f"out.{suffix}")), dict(want))
+
+
+def header_alone(shape, _):
+    np.lib.format.write_array_header_1_0(
+        file := io.BytesIO(), {"descr": "<f4", "fortran_order": False, "shape": shape}
+    )
+    return file.getvalue()
+
+
+def flipped_bit(path):
+    archive(path)
+    data = path.read_bytes()
+    path.write_bytes(data.replace(TENSORS["k"].tobytes(), (-TENSORS["k"]).tobytes()))
+
+
+REFUSED = {
+    "which holds grad_out, k, q": partial(
+        archive, tensors={n: x for n, x in TENSORS.items() if n != "v"}
+    ),
+    "holds both": partial(
+        archive, tensors=dict.fromkeys(["q", "k", "v", "Grad_out", "GRAD_OUT"], DRAWN[0])
+    ),
+    "numpy.savez": partial(archive, tensors=TENSORS | {"k": np.array([None])}),
+    "never loaded": partial(torch.save, {}),
+    "can run code": lambda path: path.write_bytes(pickle.dumps(TENSORS)),
+    "claims the shape": partial(folder, encode=partial(header_alone, (2**32, 2**32))),
+    "header claims 4294967295": partial(
+        folder, encode=lambda _: b"\x93NUMPY\x02\x00\xff\xff\xff\xff"
+    ),
+    "more data follows": partial(folder, encode=lambda x: npy(x) + npy(x)),
+    "--inflate-limit": partial(
+        archive, tensors=dict.fromkeys("qkv", np.zeros((2**16, 2))), compression=8
+    ),
+    "truncated": lambda path: path.write_bytes(safetensors.numpy.save(TENSORS)[:-1]),
+    "damaged": flipped_bit,
+    "integers": partial(archive, tensors=TENSORS | {"v": DRAWN[0].astype("i1")}),
+    "not supported": partial(archive, tensors=TENSORS | {"v": DRAWN[0].astype("c8")}),
+    "must hold integers": partial(archive, tensors=TENSORS | {"key_mask": np.zeros(9)}),
+    "name the folder": lambda path: path.write_bytes(npy(DRAWN)),
+}
+
+
+@pytest.mark.parametrize("words", REFUSED)
+def test_a_bad_file_gets_one_line_and_leaves_the_output(words, tmp_path):
+    REFUSED[words](tmp_path / "input")
+    (tmp_path / "out.npz").write_bytes(b"earlier")
+    done = run("attend", tmp_path / "input", "-o", tmp_path / "out.npz", "--inflate-limit", 2)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1) and words in done.stderr
+    assert (tmp_path / "out.npz").read_bytes() == b"earlier" and len(list(tmp_path.iterdir())) == 2
+
+
+def test_masks_positions_and_a_config_reach_the_library(tmp_path):
+    tokenwise = {
+        "key_mask": np.arange(9, dtype="u1") % 2,
+        "q_positions": -np.arange(9, dtype=">i2"),
+    }
+    config = {"model_type": "gemma3_text", "head_dim": 4, "query_pre_attn_scalar": 9}
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    np.savez(tmp_path / "in.npz", **TENSORS, **tokenwise)
+    done = run(
+        "attend",
+        tmp_path / "in.npz",
+        "-o",
+        tmp_path / "out.npz",
+        "--config",
+        tmp_path,
+        "--layer",
+        5,
+        "--json",
+    )
+    report = json.loads(done.stdout)
+    assert (report["scale"], report["rope"]["theta"], report["model"]["layer"]) == (1 / 3, 1e6, 5)
+    want = rope_grad.attend(
+        **TENSORS, **tokenwise, rope=rope_grad.Rope.from_config(config, layer=5)
+    )
+    np.testing.assert_equal(dict(np.load(tmp_path / "out.npz")), dict(want))
+
+
+def test_grad_and_fit(tmp_path):
+    a1, a2, a3, e = DRAWN[:, 0] / 2
+    given = {
+        "a1": a1,
+        "a2": a2,
+        "a3": a3,
+        "e": e,
+        **dict.fromkeys(["x1", "x2", "y"], np.eye(4, dtype="f4")),
+    }
+    given["w"] = np.cos(np.arange(17, dtype="f4"))[:, None, None] * given["y"]
+    np.savez(tmp_path / "in.npz", **given)
+    assert (
+        run(
+            "grad",
+            tmp_path / "in.npz",
+            "-o",
+            tmp_path / "out.npz",
+            "--full",
+            "--method",
+            "toeplitz",
+        ).returncode
+        == 0
+    )
+    want = rope_grad.loss_gradient(**given, full=True, method="toeplitz")
+    np.testing.assert_equal(dict(np.load(tmp_path / "out.npz")), dict(want))
+
+    assert (
+        run("fit", tmp_path / "in.npz", "-o", tmp_path / "fit.npz", "--steps", 30).returncode == 0
+    )
+    fit = dict(np.load(tmp_path / "fit.npz"))
+    losses = fit.pop("loss")
+    assert len(losses) == 31 and losses[-1] < 0.8 * losses[0]
+    assert rope_grad.loss_gradient(**given | fit).loss == pytest.approx(losses[-1], rel=1e-4)
+
+
+def test_the_instance_of_a_formula_is_a_file_for_grad(tmp_path):
+    (tmp_path / "f.cnf").write_text("p cnf 2 3\n1 2 0\n-1 0\n2 0\n")
+    assert run("sat", tmp_path / "f.cnf", "-o", tmp_path / "f.npz").returncode == 10
+    assert (
+        run(
+            "grad", tmp_path / "f.npz", "-o", tmp_path / "g.npz", "--rope", "none", "--full"
+        ).returncode
+        == 0
+    )
+    assert np.load(tmp_path / "g.npz")["grad_x"].flat[-1] == pytest.approx(
+        0.0763961457477, abs=1e-12
+    )

@@ -1,0 +1,157 @@
+"""The PyTorch operator and the module."""
+
+import itertools
+from functools import partial
+
+import pytest
+import reference
+import torch
+from torch.autograd import forward_ad
+from torch.nn.functional import scaled_dot_product_attention
+from torch.utils.checkpoint import checkpoint
+
+from rope_grad import Rope
+from rope_grad.torch import BoundedAttention, attention, last_report
+from rope_grad.torch._functional import prepare
+
+DTYPES = [torch.float16, torch.bfloat16, torch.float32]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("d", [4, 8, 16, 40, 64, 128])
+def test_the_exact_error_is_at_most_twice_that_of_plain_pytorch(d, dtype):
+    lengths = [(1, 70), (113, 203), (300, 300)]
+    for (nq, nk), layout, causal, masked in itertools.product(
+        lengths, ["half", "interleaved"], [False, True], [False, True]
+    ):
+        tensors = [tensor.to(dtype) for tensor in reference.draw(nq, nk, d, heads=2, key_heads=1)]
+        mask = (torch.arange(nk) >= torch.tensor([[0], [nk // 2]])) if masked else None
+        options = {
+            "rope": Rope(d, layout=layout),
+            "is_causal": causal,
+            "key_mask": mask,
+            "query_offset": nk - nq,
+        }
+        truth = reference.differentiate(reference.attention, tensors, **options)
+        plain = reference.differentiate(reference.attention, tensors, dtype, **options)
+        ours = reference.differentiate(attention, tensors, dtype, method="exact", **options)
+        for got, baseline, want in zip(ours, plain, truth, strict=True):
+            floor = 2 * torch.finfo(torch.float32).eps * float(want.abs().max())
+            assert got.dtype == dtype
+            assert reference.error(got, want) <= 2 * reference.error(baseline, want) + floor
+
+
+@pytest.mark.parametrize("method", ["exact", "polynomial"])
+def test_gradcheck(method):
+    inputs = [x.requires_grad_() for x in reference.draw(5, 7, 4, 3, batch=1, unit=True)[:3]]
+    function = partial(
+        attention, rope=Rope(4), is_causal=True, query_offset=2, method=method, tolerance=1e-10
+    )
+    assert torch.autograd.gradcheck(function, inputs)
+    assert last_report().methods == [method]
+
+
+@pytest.mark.parametrize(
+    ("nq", "dtype"), [(20, torch.float32), (20, torch.float64), (0, torch.float32)]
+)
+def test_opcheck(nq, dtype):
+    q, k, v, g = (x.to(dtype) for x in reference.draw(nq, 30, dv=5))
+    mask = torch.arange(30) % 3 > 0
+    arguments = prepare(
+        *(x.requires_grad_() for x in (q, k, v)), rope=Rope(8), key_mask=mask
+    ).arguments
+    assert set(torch.library.opcheck(torch.ops.rope_grad.attention, arguments).values()) == {
+        "SUCCESS"
+    }
+    with torch.no_grad():
+        detached = [x.detach() if isinstance(x, torch.Tensor) else x for x in arguments]
+        saved = torch.ops.rope_grad.attention(*detached)
+    checked = torch.library.opcheck(torch.ops.rope_grad.attention_backward, (*saved, g, *detached))
+    assert set(checked.values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("shape", [(9, 4), (3, 9, 4), (2, 3, 9, 4), (2, 1, 3, 9, 4)])
+def test_it_replaces_scaled_dot_product_attention(shape):
+    torch.manual_seed(0)
+    tensors = torch.randn(4, *shape, 2, dtype=torch.float64)[..., 0].mT.contiguous().mT
+    padding = (torch.arange(9) < 7).expand(*[1] * (len(shape) - 1), 9)
+    for options in ({"is_causal": True, "scale": 0.3}, {"attn_mask": padding, "dropout_p": 0.0}):
+        want = reference.differentiate(scaled_dot_product_attention, tensors, **options)
+        torch.testing.assert_close(reference.differentiate(attention, tensors, **options), want)
+
+
+def test_compile_autocast_and_checkpointing_change_nothing():
+    rope, tensors = Rope(8), reference.draw(300, unit=True)
+
+    def layer(q, k, v):
+        return 2 * attention(
+            q,
+            k,
+            v.sin(),
+            rope=rope,
+            is_causal=True,
+            scale=1.0,
+            logit_bound=1.0,
+            method="polynomial",
+        )
+
+    want = reference.differentiate(layer, tensors, torch.float32)
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True)
+    for variant in (compiled, partial(checkpoint, layer, use_reentrant=False)):
+        torch.testing.assert_close(reference.differentiate(variant, tensors, torch.float32), want)
+    assert compiled(*(x.float() for x in reference.draw(77, unit=True)[:3])).shape[2] == 77
+    with torch.autocast("cpu", torch.bfloat16):
+        got = reference.differentiate(layer, tensors, torch.float32)
+    assert got[0].dtype == torch.bfloat16
+    torch.testing.assert_close(got, want, rtol=0.02, atol=0.03, check_dtype=False)
+
+
+def test_it_follows_the_thread_count():
+    # One head's sums are split by thread, so the count shows in the last bits.
+    tensors, before = reference.draw(1000, batch=1, heads=1, key_heads=1), torch.get_num_threads()
+    results = []
+    for threads in (1, 3, 1):
+        torch.set_num_threads(threads)
+        results.append(
+            reference.differentiate(attention, tensors, torch.float32, method="exact")[1]
+        )
+    torch.set_num_threads(before)
+    assert torch.equal(results[0], results[2]) and not torch.equal(results[0], results[1])
+
+
+def test_what_it_cannot_do_raises():
+    q, k, v = (x.requires_grad_() for x in reference.draw()[:3])
+    (gradient,) = torch.autograd.grad(attention(q, k, v).square().sum(), q, create_graph=True)
+    with pytest.raises(NotImplementedError, match="second derivative"):
+        (gradient.sum() + q.sum()).backward()
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
+        attention(forward_ad.make_dual(q, q), k, v)
+    with pytest.raises(NotImplementedError, match="forward-mode"):
+        torch.func.jvp(lambda x: attention(x, k, v), (q,), (q,))
+    with pytest.raises(TypeError, match="frequencies requires a gradient"):
+        Rope(4, frequencies=torch.ones(2, requires_grad=True))
+    with pytest.raises(TypeError, match="scale requires a gradient"):
+        attention(q, k, v, scale=torch.ones((), requires_grad=True))
+    with pytest.raises(ValueError, match="runs on the CPU"):
+        attention(q.to("meta"), k, v)
+    with pytest.raises(NotImplementedError, match="dropout"):
+        attention(q, k, v, dropout_p=0.1)
+    with pytest.raises(ValueError, match="attn_mask"):
+        attention(q, k, v, attn_mask=torch.ones(50, 50, dtype=torch.bool))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_bounded_module_reaches_the_fast_path(dtype):
+    torch.manual_seed(0)
+    layer, x = (
+        BoundedAttention(16, 2, logit_bound=2.0).to(dtype),
+        50 * torch.randn(1, 4096, 16, dtype=dtype),
+    )
+    layer(x).sum().backward()
+    assert last_report().methods == ["polynomial"] and "grad_q" in last_report().error_bounds
+    assert all(weight.grad.abs().max() > 0 for weight in layer.parameters())
+    q, k, v = layer.project(x[:, :600])
+    want = reference.attention(q, k, v, layer.rope, is_causal=True, scale=2.0)
+    torch.testing.assert_close(
+        layer.attend(q, k, v, None), want, rtol=0, atol=1.1e-3 * v.abs().max().item()
+    )
