@@ -1,0 +1,125 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod operator;
+
+use std::sync::{Arc, OnceLock};
+
+use candle_core::{DType, Error, Result, Tensor, WithDType, bail};
+pub use rope_grad;
+use rope_grad::ndarray::Array2;
+use rope_grad::{Attention, Report};
+
+use operator::Operator;
+
+/// Attention with its options, and the masks and positions of one batch.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct FusedAttention {
+    options: Attention,
+    key_mask: Option<Array2<bool>>,
+    positions: Option<[Array2<i64>; 2]>,
+}
+
+fn per_token<T: WithDType>(name: &str, tensor: &Tensor) -> Result<Array2<T>> {
+    let shape = match *tensor.dims() {
+        [length] if tensor.dtype().is_int() => (1, length),
+        [batch, length] if tensor.dtype().is_int() => (batch, length),
+        _ => bail!(
+            "{name} must hold integers, shaped [n] or [batch, n], but is {:?} {:?}",
+            tensor.dtype(),
+            tensor.shape()
+        ),
+    };
+    Array2::from_shape_vec(shape, tensor.to_dtype(T::DTYPE)?.flatten_all()?.to_vec1()?)
+        .map_err(Error::wrap)
+}
+
+impl FusedAttention {
+    /// Takes the rotation, scale, tolerance and all else from `options`.
+    pub fn new(options: Attention) -> Self {
+        Self {
+            options,
+            key_mask: None,
+            positions: None,
+        }
+    }
+
+    /// Attends only to the keys where `mask`, `[batch, nk]` or `[nk]`, is not 0.
+    ///
+    /// # Errors
+    /// If it has another rank, or holds floats.
+    pub fn key_mask(self, mask: &Tensor) -> Result<Self> {
+        Ok(Self {
+            key_mask: Some(per_token::<i64>("the key mask", mask)?.mapv(|flag| flag != 0)),
+            ..self
+        })
+    }
+
+    /// The positions by which queries and keys turn, each `[batch, n]` or `[n]`.
+    ///
+    /// # Errors
+    /// As for [`Self::key_mask`].
+    pub fn positions(self, queries: &Tensor, keys: &Tensor) -> Result<Self> {
+        Ok(Self {
+            positions: Some([
+                per_token("positions", queries)?,
+                per_token("positions", keys)?,
+            ]),
+            ..self
+        })
+    }
+
+    /// Takes `[batch, heads, n, width]` tensors of one float type, with any strides. Half-precision
+    /// types are computed in `f32`.
+    ///
+    /// # Errors
+    /// If a tensor is not on the CPU, or as for [`Attention::forward`].
+    pub fn apply(&self, q: &Tensor, k: &Tensor, v: &Tensor) -> Result<Tensor> {
+        Ok(self.apply_with_report(q, k, v)?.0)
+    }
+
+    /// The same, and which method ran and why.
+    ///
+    /// # Errors
+    /// As for [`Self::apply`].
+    pub fn apply_with_report(
+        &self,
+        q: &Tensor,
+        k: &Tensor,
+        v: &Tensor,
+    ) -> Result<(Tensor, Report)> {
+        let (mut call, stored) = (self.clone(), q.dtype());
+        if [k, v].iter().any(|tensor| tensor.dtype() != stored)
+            || [q, k, v].iter().any(|tensor| !tensor.device().is_cpu())
+        {
+            bail!("q, k and v must have one type, and be on the CPU");
+        }
+        match stored {
+            DType::F16 => call.options = call.options.input_epsilon(2_f64.powi(-10)),
+            DType::BF16 => call.options = call.options.input_epsilon(2_f64.powi(-7)),
+            DType::F32 | DType::F64 => {}
+            other => bail!("q, k and v must be f16, bf16, f32 or f64, but are {other:?}"),
+        }
+        let (working, saved) = (
+            if stored == DType::F64 {
+                stored
+            } else {
+                DType::F32
+            },
+            Arc::new(OnceLock::new()),
+        );
+        let out = q.to_dtype(working)?.apply_op3(
+            &k.to_dtype(working)?,
+            &v.to_dtype(working)?,
+            Operator {
+                call,
+                saved: Arc::clone(&saved),
+            },
+        )?;
+        let Some((_, report)) = saved.get() else {
+            bail!("the forward pass did not run")
+        };
+        Ok((out.to_dtype(stored)?, report.clone()))
+    }
+}

@@ -1,0 +1,134 @@
+//! One application of the operator. It keeps what its backward pass needs.
+
+use std::sync::{Arc, OnceLock};
+
+use candle_core::backend::BackendStorage;
+use candle_core::{
+    CpuStorage, CustomOp3, DType, Device, Error, Layout, Result, Shape, Storage, Tensor, WithDType,
+    bail,
+};
+use rope_grad::ndarray::{Array4, ArrayView4, ShapeBuilder};
+use rope_grad::{Inputs, Real, Report, Saved};
+
+use crate::FusedAttention;
+
+pub(crate) struct Operator {
+    pub call: FusedAttention,
+    pub saved: Arc<OnceLock<(Array4<f64>, Report)>>,
+}
+
+fn view<'a, T: WithDType>(storage: &'a CpuStorage, layout: &Layout) -> Result<ArrayView4<'a, T>> {
+    let (shape, strides) = (layout.shape().dims4()?, layout.stride());
+    if layout.shape().elem_count() == 0 {
+        return ArrayView4::from_shape(shape, &[]).map_err(Error::wrap);
+    }
+    ArrayView4::from_shape(
+        shape.strides((strides[0], strides[1], strides[2], strides[3])),
+        &storage.as_slice()?[layout.start_offset()..],
+    )
+    .map_err(Error::wrap)
+}
+
+impl Operator {
+    fn inputs<'a, T>(&'a self, [q, k, v]: [ArrayView4<'a, T>; 3]) -> Inputs<'a, T> {
+        let positions = |side: usize| {
+            self.call
+                .positions
+                .as_ref()
+                .map(|positions| positions[side].view())
+        };
+        Inputs::new(q, k, v)
+            .query_positions(positions(0))
+            .key_positions(positions(1))
+            .key_mask(self.call.key_mask.as_ref().map(|mask| mask.view()))
+    }
+
+    fn forward<T: Real + WithDType>(
+        &self,
+        tensors: [(&CpuStorage, &Layout); 3],
+    ) -> Result<(CpuStorage, Shape)> {
+        let [q, k, v] = tensors.map(|(storage, layout)| view::<T>(storage, layout));
+        let forward = self
+            .call
+            .options
+            .forward(&self.inputs([q?, k?, v?]))
+            .map_err(Error::wrap)?;
+        self.saved
+            .get_or_init(|| (forward.normalizers, forward.report));
+        let shape = forward.out.dim().into();
+        Ok((
+            T::to_cpu_storage_owned(forward.out.into_raw_vec_and_offset().0),
+            shape,
+        ))
+    }
+
+    fn backward<T: Real + WithDType>(&self, tensors: [&Tensor; 5]) -> Result<[Option<Tensor>; 3]> {
+        let Some((normalizers, _)) = self.saved.get() else {
+            bail!("the forward pass did not run")
+        };
+        let guards = tensors.map(Tensor::storage_and_layout);
+        let [q, k, v, out, grad_out] =
+            guards.each_ref().map(|(storage, layout)| match &**storage {
+                Storage::Cpu(storage) => view::<T>(storage, layout),
+                _ => bail!("the gradient must be on the CPU"),
+            });
+        let gradients = self
+            .call
+            .options
+            .backward(
+                &self.inputs([q?, k?, v?]),
+                Saved::new(out?, normalizers.view()),
+                grad_out?,
+            )
+            .map_err(Error::wrap)?;
+        let tensor = |array: Array4<T>| {
+            let shape = array.dim();
+            Tensor::from_vec(array.into_raw_vec_and_offset().0, shape, &Device::Cpu).map(Some)
+        };
+        Ok([
+            tensor(gradients.q)?,
+            tensor(gradients.k)?,
+            tensor(gradients.v)?,
+        ])
+    }
+}
+
+impl CustomOp3 for Operator {
+    fn name(&self) -> &'static str {
+        "rope-grad-attention"
+    }
+
+    fn cpu_fwd(
+        &self,
+        q: &CpuStorage,
+        q_layout: &Layout,
+        k: &CpuStorage,
+        k_layout: &Layout,
+        v: &CpuStorage,
+        v_layout: &Layout,
+    ) -> Result<(CpuStorage, Shape)> {
+        let tensors = [(q, q_layout), (k, k_layout), (v, v_layout)];
+        if q.dtype() == DType::F64 {
+            self.forward::<f64>(tensors)
+        } else {
+            self.forward::<f32>(tensors)
+        }
+    }
+
+    fn bwd(
+        &self,
+        q: &Tensor,
+        k: &Tensor,
+        v: &Tensor,
+        out: &Tensor,
+        grad_out: &Tensor,
+    ) -> Result<(Option<Tensor>, Option<Tensor>, Option<Tensor>)> {
+        let tensors = [q, k, v, out, grad_out];
+        Ok(if q.dtype() == DType::F64 {
+            self.backward::<f64>(tensors)
+        } else {
+            self.backward::<f32>(tensors)
+        }?
+        .into())
+    }
+}

@@ -1,0 +1,107 @@
+//! The operator against candle's own graph.
+
+mod unfused;
+
+use candle_core::{DType, Device, Result, Tensor};
+use rope_grad_candle::FusedAttention;
+use rope_grad_candle::rope_grad::{Attention, Layout, Method, Rope};
+use unfused::{differentiate, relative_error, scattered};
+
+fn options() -> Attention {
+    Attention::new()
+        .rope(Rope::new(4, 1e4, Layout::Half).unwrap())
+        .causal(true)
+}
+
+#[test]
+fn outputs_and_gradients_agree_in_every_type() -> Result<()> {
+    let n = 400;
+    let mask = Tensor::from_iter(
+        (0..2 * n).map(|index| u8::from(index % 7 != 3)),
+        &Device::Cpu,
+    )?
+    .reshape((2, n))?;
+    let shapes = [(2, 4, n, 4), (2, 2, n, 4), (2, 2, n, 6), (2, 4, n, 6)];
+    for (dtype, method, allowed) in [
+        (DType::F64, Method::Exact, 1e-12),
+        (DType::F32, Method::Exact, 1e-5),
+        (DType::F32, Method::Polynomial, 1e-3),
+        (DType::BF16, Method::Auto, 1e-2),
+        (DType::F16, Method::Auto, 2e-3),
+    ] {
+        let tensors = [0, 1, 2, 3].map(|index| {
+            scattered(shapes[index], 0.7, index)
+                .unwrap()
+                .to_dtype(dtype)
+                .unwrap()
+        });
+        let want = differentiate(
+            &tensors
+                .clone()
+                .map(|tensor| tensor.to_dtype(DType::F64).unwrap()),
+            |q, k, v| unfused::attention(q, k, v, Some(&mask)),
+        )?;
+        let fused = FusedAttention::new(options().method(method)).key_mask(&mask)?;
+        let got = differentiate(&tensors, |q, k, v| {
+            let strided = q.transpose(1, 2)?.contiguous()?.transpose(1, 2)?;
+            let (out, report) =
+                fused.apply_with_report(&strided, &Tensor::cat(&[v, k], 3)?.narrow(3, 6, 4)?, v)?;
+            assert!(
+                out.dtype() == dtype && (method == Method::Auto || report.methods() == [method])
+            );
+            Ok(out)
+        })?;
+        assert!(
+            relative_error(&got, &want)? <= allowed,
+            "{dtype:?}, {method}"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn one_value_serves_several_calls_and_one_tensor_several_roles() -> Result<()> {
+    let tensors = [0, 1, 2, 3].map(|seed| scattered((1, 2, 30, 4), 1.0, seed).unwrap());
+    let shifted = Tensor::arange(50_i64, 80, &Device::Cpu)?;
+    let fused =
+        FusedAttention::new(options().method(Method::Exact)).positions(&shifted, &shifted)?;
+    let got = differentiate(&tensors, |q, k, v| {
+        fused.apply(&fused.apply(q, q, q)?, k, v)
+    })?;
+    let want = differentiate(&tensors, |q, k, v| {
+        unfused::attention(&unfused::attention(q, q, q, None)?, k, v, None)
+    })?;
+    assert!(relative_error(&got, &want)? <= 1e-12);
+    Ok(())
+}
+
+#[test]
+fn bad_input_is_an_error_with_its_cause() -> Result<()> {
+    let (x, fused) = (
+        scattered((1, 2, 30, 4), 1.0, 0)?,
+        FusedAttention::new(options()),
+    );
+    for (k, words) in [
+        (x.narrow(2, 0, 29)?, "29"),
+        (x.log()?, "not finite"),
+        (x.to_dtype(DType::F32)?, "one type"),
+        (x.squeeze(0)?, "rank"),
+    ] {
+        assert!(
+            fused
+                .apply(&x, &k, &x)
+                .unwrap_err()
+                .to_string()
+                .contains(words),
+            "{words}"
+        );
+    }
+    assert!(
+        fused
+            .key_mask(&x)
+            .unwrap_err()
+            .to_string()
+            .contains("key mask")
+    );
+    Ok(())
+}
