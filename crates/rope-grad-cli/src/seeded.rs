@@ -21,6 +21,20 @@ pub fn attention_input(heads: usize, length: usize, width: usize) -> [Array4<f32
     tensors
 }
 
+/// Random parameters that give `Q`, `K` and `V` a largest entry of about 1.
+pub fn random_start(data: &[Array2<f64>; 4], seed: u64) -> Parameters {
+    let mut rng = StdRng::seed_from_u64(seed);
+    let [x1, x2, y] = [0, 1, 2].map(|index| {
+        let matrix =
+            Array2::from_shape_simple_fn([data[index].ncols(); 2], || rng.random_range(-1.0..1.0));
+        let largest = data[index]
+            .dot(&matrix)
+            .fold(1e-100, |largest, entry: &f64| entry.abs().max(largest));
+        matrix / largest
+    });
+    Parameters { x1, x2, y }
+}
+
 /// The paper's problem with the entries of `Q`, `K` and `V` uniform in `[−1, 1]`.
 pub struct Instance {
     data: [Array2<f64>; 4],

@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::files::{Destination, Kind, Source};
 use crate::options::{Files, Planning, Rotation};
 use crate::output::{Summary, watched};
+use crate::seeded::random_start;
 
 pub const DATA: [&str; 4] = ["a1", "a2", "a3", "e"];
 pub const PARAMETERS: [&str; 3] = ["x1", "x2", "y"];
@@ -41,9 +42,13 @@ pub struct GradArguments {
 
 #[derive(clap::Args)]
 pub struct FitArguments {
-    /// The most steps to take. They start from x1, x2 and y if INPUT holds them, otherwise from I/2
+    /// The most steps to take from each starting point
     #[arg(long, value_name = "N", default_value_t = 500)]
     steps: usize,
+    /// Starting points to try, as the loss has local minima. The first is x1, x2 and y, or I/2 for
+    /// any that INPUT lacks; the others are random [default: 1 if INPUT holds all three, otherwise 8]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    starts: Option<u16>,
     #[command(flatten)]
     shared: Shared,
 }
@@ -56,6 +61,7 @@ struct Job {
     solver: Solver,
     destination: Destination,
     double: bool,
+    parameters_given: bool,
 }
 
 fn matrix(source: &mut Source, name: &str) -> Result<Array2<f64>> {
@@ -130,6 +136,7 @@ impl Job {
             solver,
             destination,
             double,
+            parameters_given: source.holds("x1")? && source.holds("x2")? && source.holds("y")?,
         })
     }
 
@@ -204,11 +211,28 @@ pub fn grad(arguments: &GradArguments) -> Result<Summary> {
 pub fn fit(arguments: &FitArguments) -> Result<Summary> {
     let mut summary = Summary::default();
     let job = Job::read(&arguments.shared, false, &mut summary)?;
+    let starts = arguments
+        .starts
+        .unwrap_or(if job.parameters_given { 1 } else { 8 });
     let (mut fit, seconds) = watched("fit", |progress| {
-        job.solver
-            .clone()
-            .progress(progress)
-            .fit(&job.problem()?, &job.parameters, arguments.steps)
+        let (solver, problem) = (
+            job.solver
+                .clone()
+                .progress(progress.part(f64::from(starts).recip())),
+            job.problem()?,
+        );
+        let mut best = solver.fit(&problem, &job.parameters, arguments.steps)?;
+        for seed in 1..starts {
+            let other = solver.fit(
+                &problem,
+                &random_start(&job.data, seed.into()),
+                arguments.steps,
+            )?;
+            if other.losses.last() < best.losses.last() {
+                best = other;
+            }
+        }
+        Ok::<_, rope_grad::Error>(best)
     })?;
     let (first, steps) = (fit.losses[0], fit.losses.len() - 1);
     fit.report.error_bounds.retain(|&name, _| name == "loss");
