@@ -1,0 +1,177 @@
+"""The race against PyTorch and SciPy, on two threads. Results are checked before they are timed."""
+
+import argparse
+import ctypes
+import math
+import re
+import subprocess
+import time
+import timeit
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from contestants import TOLERANCE, Attend, Case, differentiate, fused, ours, relative_error, taylor
+from matplotlib.figure import Figure
+from scipy.linalg import matmul_toeplitz  # type: ignore[import-untyped]
+
+from rope_grad.torch import last_report
+
+THREADS = 2
+TARGET = Path(__file__).parents[2] / "target"
+CASES = [
+    Case(65536, 8, 8, 1, "polynomial"),
+    Case(65536, 8, 8, 2, "polynomial"),
+    Case(65536, 4, 8, 8, "polynomial"),
+    Case(65536, 16, 16, 1, "polynomial"),
+    *(Case(16384, d, d, 8, "exact") for d in (8, 16, 64, 128)),
+    *(Case(n, d, d, 8, "auto", 32768 // n) for d in (16, 64) for n in (128, 256, 1024)),
+]
+
+
+def probe(what: str) -> float:
+    return float(subprocess.check_output([TARGET / "release/probe", what]))
+
+
+def with_peak_memory(work: Callable[[], list[torch.Tensor]]) -> tuple[list[torch.Tensor], float]:
+    """The result, and how far resident memory rose, in MB. Only Linux with glibc tells."""
+    status, library = Path("/proc/self/status"), ctypes.CDLL(None)
+    if not status.exists() or not hasattr(library, "malloc_trim"):
+        return work(), math.nan
+
+    def megabytes(field: str) -> float:
+        return int(re.findall(rf"{field}:\s*(\d+)", status.read_text())[0]) * 1024 / 1e6
+
+    library.malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = megabytes("VmRSS")
+    return work(), megabytes("VmHWM") - before
+
+
+def multiply_adds(case: Case, degree: int | None, double: bool) -> float:
+    """Those of the matrix products alone. One in f64 counts as two."""
+    if degree is None:
+        return case.heads * case.length**2 / 2 * (4 * case.width + 3 * case.value_width)
+    short, long = (math.comb(case.width + g, g) for g in (degree, degree + 1))
+    return case.heads * case.length * (3 * short + 4 * long) * (case.value_width + 1) * (1 + double)
+
+
+def race(case: Case, rounds: int, peak: float) -> float:
+    """Prints a row for each contestant, and returns PyTorch's time over ours."""
+    tensors, contestants = case.tensors(), {"rope-grad": ours(case), "PyTorch": fused(case)}
+    if case == CASES[0]:
+        contestants["Taylor features"] = taylor(case)
+    laps: dict[str, list[float]] = {name: [] for name in contestants}
+
+    def lap(name: str, attend: Attend) -> list[torch.Tensor]:
+        start = time.perf_counter()
+        results = differentiate(attend, tensors)
+        laps[name].append(time.perf_counter() - start)
+        return results
+
+    checked = {}
+    for name, attend in contestants.items():
+        results, memory = with_peak_memory(partial(lap, name, attend))
+        checked[name] = relative_error(case, tensors, results, name == "rope-grad"), memory
+        assert checked[name][0] <= TOLERANCE, f"{name} is off by {checked[name][0]} in {case}"
+    while len(laps["PyTorch"]) < rounds or sum(laps["PyTorch"]) < 2:
+        for name, attend in contestants.items():
+            lap(name, attend)
+
+    report, best = last_report(), {name: min(times) for name, times in laps.items()}
+    assert report is not None
+    work = {
+        "rope-grad": multiply_adds(
+            case, report.plans[0].degree, report.plans[0].precision == "f64"
+        ),
+        "PyTorch": multiply_adds(case, None, False)
+        * max(1, 7 * case.value_width / (4 * case.width + 3 * case.value_width)),
+    }
+    for name, (error, memory) in checked.items():
+        share = f"{work[name] / best[name] / peak / THREADS:.0%}" if name in work else ""
+        cells = [
+            case,
+            case.length,
+            name,
+            f"{best[name]:.3g}",
+            f"{best[name] / best['rope-grad']:.2f}",
+            f"{error:.0e}",
+            f"{memory:.0f}",
+            share,
+        ]
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+    return best["PyTorch"] / best["rope-grad"]
+
+
+def race_scipy() -> None:
+    column, columns = (
+        np.random.default_rng(0).random(2**16),
+        np.random.default_rng(1).random((2**16, 8)),
+    )
+    laps = [
+        (
+            min(timeit.repeat(lambda: matmul_toeplitz(column, columns), number=1, repeat=10)),
+            probe("toeplitz"),
+        )
+        for _ in range(3)
+    ]
+    theirs, own = map(min, zip(*laps, strict=True))
+    print(
+        f"\nToeplitz product, n = 2^16, 8 columns: SciPy {theirs * 1e3:.1f} ms, ours {own * 1e3:.1f} ms, ratio {theirs / own:.1f}"
+    )
+
+
+def plot(ratios: dict[Case, float], path: Path) -> None:
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    axes, shown = (
+        figure.subplots(),
+        {case: ratio for case, ratio in ratios.items() if case.heads == 2},
+    )
+    colours = ["C0" if case.method == "polynomial" else "C7" for case in shown]
+    bars = axes.barh(
+        [f"{case}; n = {case.length:,}" for case in shown],
+        list(shown.values()),
+        color=colours,
+        log=True,
+    )
+    axes.bar_label(bars, fmt="{:.3g}×", padding=3)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(
+        xlim=(0.7, 2 * max(shown.values())),
+        xlabel="PyTorch's time over rope-grad's: causal, forward and backward",
+    )
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.invert_yaxis()
+    figure.savefig(path, metadata={"Date": None, "Creator": None})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pattern", nargs="?", default="", help="run the cases that match")
+    parser.add_argument("--rounds", type=int, default=3, help="the best lap counts")
+    options, peak = parser.parse_args(), probe("peak")
+    torch.set_num_threads(THREADS)
+    print(
+        f"PyTorch {torch.__version__}. Measured peak: {2 * peak / 1e9:.0f} GFLOP/s a core in f32.\n"
+    )
+    print(
+        "| case | n | contestant | seconds | ratio | error | peak MB | of FMA peak |\n"
+        + "|---" * 8
+        + "|"
+    )
+    for attend in (ours, fused):
+        differentiate(attend(CASES[0]), Case(512, 8, 8, 1, "auto").tensors())
+    ratios = {
+        case: race(case, options.rounds, peak)
+        for case in CASES
+        if re.search(options.pattern, str(case))
+    }
+    if not options.pattern:
+        race_scipy()
+        plot(ratios, TARGET / "race.svg")
+
+
+if __name__ == "__main__":
+    main()
