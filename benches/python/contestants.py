@@ -7,13 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
-from torch.nn import functional
-from torch.nn.attention import SDPBackend, sdpa_kernel
-
 from rope_grad import Rope
 from rope_grad._call import Method
 from rope_grad.torch import attention
+from torch import Tensor
+from torch.nn import functional
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 TOLERANCE = 1e-3
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]

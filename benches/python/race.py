@@ -3,6 +3,7 @@
 import argparse
 import ctypes
 import math
+import multiprocessing
 import re
 import subprocess
 import time
@@ -15,9 +16,8 @@ import numpy as np
 import torch
 from contestants import TOLERANCE, Attend, Case, differentiate, fused, ours, relative_error, taylor
 from matplotlib.figure import Figure
-from scipy.linalg import matmul_toeplitz  # type: ignore[import-untyped]
-
 from rope_grad.torch import last_report
+from scipy.linalg import matmul_toeplitz  # type: ignore[import-untyped]
 
 THREADS = 2
 TARGET = Path(__file__).parents[2] / "target"
@@ -58,27 +58,35 @@ def multiply_adds(case: Case, degree: int | None, double: bool) -> float:
     return case.heads * case.length * (3 * short + 4 * long) * (case.value_width + 1) * (1 + double)
 
 
+def lap(attend: Attend, tensors: list[torch.Tensor]) -> float:
+    start = time.perf_counter()
+    differentiate(attend, tensors)
+    return time.perf_counter() - start
+
+
+def check(case: Case, contestant: Callable[[Case], Attend]) -> tuple[float, float]:
+    """The error and the peak memory. Allocators keep what is freed, so this needs a new process."""
+    torch.set_num_threads(THREADS)
+    tensors, attend = case.tensors(), contestant(case)
+    differentiate(attend, [tensor[:, :, :8] for tensor in tensors])
+    results, memory = with_peak_memory(partial(differentiate, attend, tensors))
+    return relative_error(case, tensors, results, contestant is ours), memory
+
+
 def race(case: Case, rounds: int, peak: float) -> float:
     """Prints a row for each contestant, and returns PyTorch's time over ours."""
-    tensors, contestants = case.tensors(), {"rope-grad": ours(case), "PyTorch": fused(case)}
+    contestants: dict[str, Callable[[Case], Attend]] = {"rope-grad": ours, "PyTorch": fused}
     if case == CASES[0]:
-        contestants["Taylor features"] = taylor(case)
+        contestants["Taylor features"] = taylor
+    with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
+        checked = {name: pool.apply(check, (case, make)) for name, make in contestants.items()}
+    assert all(error <= TOLERANCE for error, _ in checked.values()), f"{case}: {checked}"
+
+    tensors = case.tensors()
     laps: dict[str, list[float]] = {name: [] for name in contestants}
-
-    def lap(name: str, attend: Attend) -> list[torch.Tensor]:
-        start = time.perf_counter()
-        results = differentiate(attend, tensors)
-        laps[name].append(time.perf_counter() - start)
-        return results
-
-    checked = {}
-    for name, attend in contestants.items():
-        results, memory = with_peak_memory(partial(lap, name, attend))
-        checked[name] = relative_error(case, tensors, results, name == "rope-grad"), memory
-        assert checked[name][0] <= TOLERANCE, f"{name} is off by {checked[name][0]} in {case}"
     while len(laps["PyTorch"]) < rounds or sum(laps["PyTorch"]) < 2:
-        for name, attend in contestants.items():
-            lap(name, attend)
+        for name, make in contestants.items():
+            laps[name].append(lap(make(case), tensors))
 
     report, best = last_report(), {name: min(times) for name, times in laps.items()}
     assert report is not None
@@ -119,7 +127,8 @@ def race_scipy() -> None:
     ]
     theirs, own = map(min, zip(*laps, strict=True))
     print(
-        f"\nToeplitz product, n = 2^16, 8 columns: SciPy {theirs * 1e3:.1f} ms, ours {own * 1e3:.1f} ms, ratio {theirs / own:.1f}"
+        f"\nToeplitz product, n = 2^16, 8 columns: "
+        f"SciPy {theirs * 1e3:.1f} ms, ours {own * 1e3:.1f} ms, ratio {theirs / own:.1f}"
     )
 
 
@@ -150,9 +159,10 @@ def plot(ratios: dict[Case, float], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="run the cases that match")
-    parser.add_argument("--rounds", type=int, default=3, help="the best lap counts")
+    parser.add_argument("--rounds", type=int, default=2, help="the best lap counts")
     options, peak = parser.parse_args(), probe("peak")
     torch.set_num_threads(THREADS)
+    multiprocessing.set_forkserver_preload(["contestants", "torch._dynamo"])
     print(
         f"PyTorch {torch.__version__}. Measured peak: {2 * peak / 1e9:.0f} GFLOP/s a core in f32.\n"
     )

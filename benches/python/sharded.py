@@ -1,4 +1,4 @@
-"""Two single-threaded ranks against one, and the bytes that a rank sends. Start it with torchrun."""
+"""Two single-threaded ranks against one, and the bytes that each sends. Run it with torchrun."""
 
 import time
 from functools import partial
@@ -7,7 +7,6 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 from contestants import Attend, Case, differentiate, ours
-
 from rope_grad import Rope
 from rope_grad.torch import sharded_attention
 
@@ -41,7 +40,8 @@ def main() -> None:
         one, several = map(min, zip(*laps, strict=True))
         if rank == 0:
             print(
-                f"n = {length}: one rank {one:.3f} s, {size} ranks {several:.3f} s, ratio {one / several:.2f}; states sent by a rank: {sent} bytes"
+                f"n = {length}: one rank {one:.3f} s, {size} ranks {several:.3f} s, "
+                f"ratio {one / several:.2f}; states sent by a rank: {sent} bytes"
             )
     dist.destroy_process_group()
 

@@ -148,10 +148,12 @@ pub fn on_threads(threads: usize, mut work: Workload) -> Workload {
     Box::new(move || pool.install(&mut work))
 }
 
-/// The least seconds of each workload. They take turns, for `budget` seconds and at least one round.
+/// The least seconds of each workload. They take turns for `budget` seconds and at least five
+/// rounds, or for one round if the budget is 0.
 pub fn race<const N: usize>(mut workloads: [Workload; N], budget: f64) -> [f64; N] {
     let (start, mut best) = (Instant::now(), [f64::INFINITY; N]);
-    while best[0].is_infinite() || start.elapsed().as_secs_f64() < budget {
+    let least = if budget > 0.0 { 5 } else { 1 };
+    for _ in (0..).take_while(|&round| round < least || start.elapsed().as_secs_f64() < budget) {
         for (workload, best) in workloads.iter_mut().zip(&mut best) {
             let lap = Instant::now();
             workload();

@@ -7,10 +7,9 @@ from pathlib import Path
 from pydoc_data.topics import topics
 
 import torch
+from rope_grad.torch import BoundedAttention
 from torch import Tensor, nn
 from torch.nn import functional
-
-from rope_grad.torch import BoundedAttention
 
 WIDTH, HEADS, LAYERS = 64, 4, 2
 

@@ -8,9 +8,8 @@ from statistics import mean
 
 import torch
 from byte_model import HEADS, WIDTH, ByteModel, read_text, train
-from torch import Tensor, nn
-
 from rope_grad.torch import BoundedAttention, attention
+from torch import Tensor, nn
 
 CONTEXT, BATCH = 256, 16
 

@@ -8,7 +8,6 @@ from statistics import median
 
 from byte_model import HEADS, WIDTH, ByteModel, FusedBoundedAttention, read_text, train
 from matplotlib.figure import Figure
-
 from rope_grad.torch import BoundedAttention, last_report
 
 Run = list[tuple[float, float]]
@@ -71,7 +70,8 @@ def main() -> None:
     apart = max(abs(a / b - 1) for (a, _), (b, _) in zip(ours, theirs, strict=True))
     ratio = median(seconds for _, seconds in theirs) / median(seconds for _, seconds in ours)
     print(
-        f"{last_report()}\nThe curves differ by at most {apart:.1e}, relatively. Time of a step, theirs over ours: {ratio:.1f}."
+        f"{last_report()}\nThe curves differ by at most {apart:.1e}, relatively. "
+        f"Time of a step, theirs over ours: {ratio:.1f}."
     )
     save(runs, context, options.output)
 

@@ -64,7 +64,7 @@ class Stream:
             stream = _native.Stream(options.native(queries.shape[-1]))
         inputs = tensors(queries, keys, values, key_mask, positions, positions)
         out, self._native = stream.pushed(inputs, self._options.threads)
-        return out[(0,) * (4 - arrays[0].ndim)]
+        return out.reshape(out.shape[4 - arrays[0].ndim :])
 
     @property
     def position(self) -> int:

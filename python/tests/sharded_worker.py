@@ -9,7 +9,6 @@ import pytest
 import reference
 import torch
 import torch.distributed as dist
-
 from rope_grad import Rope
 from rope_grad.torch import attention, last_report, sharded_attention
 

@@ -13,9 +13,8 @@ import tracemalloc
 import numpy as np
 import pytest
 import reference
-import torch
-
 import rope_grad
+import torch
 
 NAMES = ["out", "grad_q", "grad_k", "grad_v"]
 
@@ -149,7 +148,9 @@ def test_the_core_does_not_import_torch():
 
 def test_a_pickled_rope_keeps_loading():
     # Whole models are pickled, so this state is a stored format.
-    recipe = '{"rotary_dim": 4, "theta": 9.0, "layout": "half", "frequencies": null, "attention_factor": 1.0}'
-    stored = b"ccopy_reg\n_reconstructor\n(crope_grad._rope\nRope\nc__builtin__\nobject\nNtR(dV_recipe\nV%s\nsb."
+    recipe = '{"rotary_dim": 4, "theta": 9.0, "layout": "half", '
+    recipe += '"frequencies": null, "attention_factor": 1.0}'
+    stored = b"ccopy_reg\n_reconstructor\n(crope_grad._rope\nRope\n"
+    stored += b"c__builtin__\nobject\nNtR(dV_recipe\nV%s\nsb."
     assert pickle.loads(stored % recipe.encode()) == rope_grad.Rope(4, 9.0)
     assert pickle.loads(pickle.dumps(rope_grad.Rope(4))).frequencies == [1.0, 0.01]

@@ -6,10 +6,9 @@ import json
 
 import pytest
 import reference
+import rope_grad
 import torch
 import transformers
-
-import rope_grad
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model's")
 
@@ -45,9 +44,11 @@ RULES = [
     {"rope_type": "longrope", **FACTORS, **ORIGINAL},
     {"rope_type": "longrope", "factor": 5.0, **FACTORS, **ORIGINAL},
 ]
-FAMILIES = """llama mistral ministral mixtral qwen2 qwen2_moe qwen3 qwen3_moe gemma gemma2 gemma3_text granite
-granitemoe phi phi3 gpt_neox stablelm nemotron persimmon olmo olmo2 olmo3 olmoe starcoder2 falcon smollm3
-cohere cohere2 glm glm4 helium ernie4_5 modernbert"""
+FAMILIES = """
+llama mistral ministral mixtral qwen2 qwen2_moe qwen3 qwen3_moe gemma gemma2 gemma3_text granite
+granitemoe phi phi3 gpt_neox stablelm nemotron persimmon olmo olmo2 olmo3 olmoe starcoder2 falcon
+smollm3 cohere cohere2 glm glm4 helium ernie4_5 modernbert
+"""
 
 
 def assert_same_logits(fields, length, layer=0):

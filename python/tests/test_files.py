@@ -12,11 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rope_grad
 import safetensors.numpy
 import safetensors.torch
 import torch
-
-import rope_grad
 
 COMMAND = os.environ.get("ROPE_GRAD", Path(__file__).parents[2] / "target/release/rope-grad")
 # Sixteenths are exact in f16 and bf16.

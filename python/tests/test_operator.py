@@ -6,13 +6,12 @@ from functools import partial
 import pytest
 import reference
 import torch
-from torch.autograd import forward_ad
-from torch.nn.functional import scaled_dot_product_attention
-from torch.utils.checkpoint import checkpoint
-
 from rope_grad import Rope
 from rope_grad.torch import BoundedAttention, attention, last_report
 from rope_grad.torch._functional import prepare
+from torch.autograd import forward_ad
+from torch.nn.functional import scaled_dot_product_attention
+from torch.utils.checkpoint import checkpoint
 
 DTYPES = [torch.float16, torch.bfloat16, torch.float32]
 

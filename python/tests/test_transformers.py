@@ -1,11 +1,10 @@
 """The operator inside Hugging Face models, against their own eager attention."""
 
 import pytest
-import torch
-from transformers import AutoConfig, AutoModelForCausalLM
-
 import rope_grad.transformers
+import torch
 from rope_grad.torch import last_report
+from transformers import AutoConfig, AutoModelForCausalLM
 
 TOKENS = torch.randint(1, 50, (3, 24), generator=torch.Generator().manual_seed(0))
 PADDING = (torch.arange(24) >= torch.tensor([[0], [7], [0]])) & (

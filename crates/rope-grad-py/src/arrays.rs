@@ -20,7 +20,7 @@ pub struct Tensors<'py> {
 }
 
 pub fn typed<'py, T: Float>(array: &Bound<'py, PyAny>) -> PyResult<PyReadonlyArray4<'py, T>> {
-    Ok(array.extract()?)
+    array.extract()
 }
 
 impl<'py> Tensors<'py> {

@@ -41,7 +41,7 @@ def to_native(arguments: Sequence[Any]) -> tuple[_native.Attention, Tensors]:
     tokenwise = (
         None if tensor is None else view(tensor) for tensor in arguments[3:TENSOR_ARGUMENTS]
     )
-    settings = [*arguments[TENSOR_ARGUMENTS:], torch.get_num_threads()]
+    settings: list[Any] = [*arguments[TENSOR_ARGUMENTS:], torch.get_num_threads()]
     return Options(*settings).native(q.shape[-1]), tensors(q, k, v, *tokenwise)
 
 
@@ -78,7 +78,8 @@ backward_op = torch.library.custom_op(
     _backward,
     mutates_args=(),
     device_types="cpu",
-    schema=f"(Tensor out, Tensor normalizers, Tensor grad_out, {_ARGUMENTS}) -> (Tensor, Tensor, Tensor)",
+    schema=f"(Tensor out, Tensor normalizers, Tensor grad_out, {_ARGUMENTS}) "
+    "-> (Tensor, Tensor, Tensor)",
 )
 
 

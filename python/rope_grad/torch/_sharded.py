@@ -96,7 +96,7 @@ class _Sharded(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, exchange: Exchange, *inputs: Tensor) -> Tensor:
         out, normalizers = exchange.forward()
-        # The exchange holds views of the inputs. Saving them lets autograd notice a change in place.
+        # The exchange holds views of the inputs. Saved, they are checked for changes in place.
         ctx.save_for_backward(out, normalizers, *inputs)
         ctx.exchange = exchange
         return out

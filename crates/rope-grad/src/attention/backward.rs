@@ -4,12 +4,13 @@
 //! grad_q = scale · Rᵀ(γ k_rot)      grad_k = scale · Rᵀ(γᵀ q_rot)      grad_v = sᵀ g
 //! ```
 
-use ndarray::{Array4, ArrayView3, ArrayView4, ArrayViewMut3};
+use ndarray::{Array4, ArrayView4, ArrayViewMut3};
 use rayon::prelude::*;
 use rope_kernels::{Context, exact_backward};
 
+use super::arithmetic::{Affine, convert, dot, normalizer};
 use super::call::Call;
-use super::rows::{Rows, Size, by_width, dot, load, normalizer, share};
+use super::rows::{Rows, Size, blocks, share};
 use super::setup::{Carried, Setup, in_precision};
 use super::{Attention, Inputs, Saved};
 use crate::certificate::probability_cap;
@@ -158,9 +159,16 @@ impl<'a, T: Real> Upstream<'a, T> {
         setup: &Setup,
         context: &Context<'_>,
     ) -> Weights<W> {
-        let [grad_out, out] = [self.grad_out, self.out].map(|tensor| call.group_of(tensor, index));
-        let normalizers: ArrayView3<'_, f64> = call.group_of(self.normalizers, index);
-        let ((group, length, width), plan) = (out.dim(), &setup.choice.plan);
+        let (tokens, plan) = (call.head(index).q.tokens.unturned(), &setup.choice.plan);
+        let [grad_out, out] = [self.grad_out, self.out].map(|tensor| Rows {
+            view: call.group_of(tensor.reborrow(), index),
+            tokens,
+        });
+        let normalizers = Rows {
+            view: call.group_of(self.normalizers.reborrow(), index),
+            tokens,
+        };
+        let (group, length, width) = out.view.dim();
         let (share, largest_weight) = (share(length, context), plan.logit_bound.exp());
         let scale = if self.rescale {
             normalizer(self.sizes[index].entry)
@@ -176,43 +184,45 @@ impl<'a, T: Real> Upstream<'a, T> {
             .zip(shifts.par_chunks_mut(share * group))
             .enumerate();
         let columns = parts.map(|(part, (rows, shifts))| {
-            by_width(
-                context,
-                width,
-                #[inline(always)]
-                |width| {
-                    let (mut g, mut o, mut column) = (vec![0.0; width], vec![0.0; width], 0.0);
-                    let places = (part * share..)
-                        .flat_map(|token| (0..group).map(move |member| (member, token)));
-                    for ((row, shift), (member, token)) in rows
-                        .chunks_exact_mut(width + 1)
-                        .zip(shifts.iter_mut())
-                        .zip(places)
-                    {
-                        let denominator = normalizers[[member, token, 1]];
-                        if denominator == 0.0 {
-                            continue;
+            let (mut grad_out, mut out, mut normalizers, mut column) =
+                (grad_out.reader(), out.reader(), normalizers.reader(), 0.0);
+            let mut targets = rows.chunks_exact_mut(width + 1).zip(shifts);
+            for slots in blocks(tokens.part(part, share), group * width) {
+                let grad_out = grad_out
+                    .read(slots.clone(), &Affine::Uniform(scale), context)
+                    .chunks_exact(width);
+                let out = out
+                    .read(slots.clone(), &Affine::Uniform(setup.value_scale), context)
+                    .chunks_exact(width);
+                let normalizers = normalizers
+                    .read(slots, &Affine::Uniform(1.0), context)
+                    .as_chunks()
+                    .0;
+                context.instructions.vectorize(
+                    #[inline(always)]
+                    || {
+                        for (((g, out), &[row_shift, denominator]), (row, shift)) in
+                            grad_out.zip(out).zip(normalizers).zip(&mut targets)
+                        {
+                            if denominator == 0.0 {
+                                continue;
+                            }
+                            let inverse = denominator.recip();
+                            convert(g, inverse, &mut row[..width]);
+                            (row[width], *shift) =
+                                (W::narrow(-dot(g, out) * inverse), W::narrow(row_shift));
+                            if plan.relative_error > 0.0 {
+                                column += probability_cap(
+                                    largest_weight,
+                                    plan.relative_error,
+                                    denominator,
+                                ) * dot(g, g).sqrt();
+                            }
                         }
-                        load(&grad_out, member, token, &mut g);
-                        load(&out, member, token, &mut o);
-                        let inverse = denominator.recip();
-                        for c in 0..width {
-                            (g[c], o[c]) = (g[c] * scale, o[c] * setup.value_scale);
-                            row[c] = W::narrow(g[c] * inverse);
-                        }
-                        (row[width], *shift) = (
-                            W::narrow(-dot(&g, &o) * inverse),
-                            W::narrow(normalizers[[member, token, 0]]),
-                        );
-                        if plan.relative_error > 0.0 {
-                            column +=
-                                probability_cap(largest_weight, plan.relative_error, denominator)
-                                    * dot(&g, &g).sqrt();
-                        }
-                    }
-                    column
-                },
-            )
+                    },
+                );
+            }
+            column
         });
         let column = columns.collect::<Vec<f64>>().iter().sum::<f64>() / scale;
         Weights {
@@ -295,7 +305,7 @@ fn backward_head<T: Real, W: Real>(
     let sums = sums.map_err(Error::from_kernel)?;
     drop((packed, rows, shifts));
     let [for_queries, for_keys] = setup.gradient_scales(scale);
-    let for_values = vec![scale.recip(); call.heads.widths[1]];
+    let for_values = Affine::Uniform(scale.recip());
     let results = [
         (head.q, sums.queries, for_queries),
         (head.k, sums.keys, for_keys),

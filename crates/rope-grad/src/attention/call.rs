@@ -41,7 +41,7 @@ impl<'a, T: Real> Call<'a, T> {
         start: usize,
     ) -> Result<Self, Error> {
         options.check()?;
-        let (heads, [queries, keys]) = (inputs.check()?, inputs.lengths());
+        let (heads, keys) = (inputs.check()?, inputs.lengths()[1]);
         let (width, rotary_dim) = (
             heads.widths[0],
             options.rope.as_ref().map_or(0, |rope| rope.rotary_dim()),
@@ -52,12 +52,10 @@ impl<'a, T: Real> Call<'a, T> {
             "the rotary width {rotary_dim} exceeds the head's width {width}"
         );
         let span = || inputs.span([start + options.query_offset, start]);
-        let rotation = options.rope.as_ref().map(|rope| {
-            Rotation::new(
-                rope.for_length(span()),
-                heads.count().saturating_mul(queries + keys),
-            )
-        });
+        let rotation = options
+            .rope
+            .as_ref()
+            .map(|rope| Rotation::new(rope.for_length(span())));
         let masks = inputs.key_mask.iter().flat_map(|mask| mask.outer_iter());
         let kept = masks
             .map(|mask| (0..keys).filter(|&key| mask[key]).collect())

@@ -6,8 +6,9 @@
 
 use rope_kernels::Context;
 
+use super::arithmetic::{Affine, dot};
 use super::call::HeadRows;
-use super::rows::{Affine, Rows, dot};
+use super::rows::Rows;
 use crate::Real;
 use crate::certificate::Norms;
 
@@ -47,7 +48,7 @@ impl Conditioning {
             return None;
         }
         let width = head.q.view.dim().2;
-        let (queries, keys) = (sample(&head.q), sample(&head.k));
+        let (queries, keys) = (sample(&head.q, context), sample(&head.k, context));
         let mean = |rows: &[Vec<f64>], entry: &dyn Fn(&[f64]) -> f64| {
             rows.iter().map(|row| entry(row)).sum::<f64>() / rows.len() as f64
         };
@@ -61,14 +62,8 @@ impl Conditioning {
             (key_square.sqrt() / query_square.sqrt()).sqrt()
         });
         let stretch: Vec<f64> = stretch.collect();
-        let for_queries = Affine {
-            centre: vec![0.0; width],
-            scales: stretch.clone(),
-        };
-        let for_keys = Affine {
-            centre: centre.clone(),
-            scales: stretch.iter().map(|t| t.recip()).collect(),
-        };
+        let for_queries = Affine::new(Vec::new(), stretch.clone());
+        let for_keys = Affine::new(centre.clone(), stretch.iter().map(|t| t.recip()).collect());
         let shrinkage = |[query, key]: [f64; 2]| query / norms.query * (key / norms.key);
         let hoped = shrinkage([largest(&queries, &for_queries), largest(&keys, &for_keys)]);
         if hoped > WORTHWHILE || !promising(hoped) {
@@ -87,26 +82,25 @@ impl Conditioning {
 }
 
 /// Rotated rows spread over the sequence. Steps of the golden ratio avoid any period in the data.
-fn sample<T: Real>(rows: &Rows<'_, T>) -> Vec<Vec<f64>> {
-    let (count, width) = (rows.tokens.count, rows.view.dim().2);
-    let slots = (0..SAMPLE.min(count))
-        .map(|step| ((step as f64 * 0.618_033_988_749_895).fract() * count as f64) as usize);
-    let mut sample = Vec::new();
-    rows.for_each(slots, width, &Affine::uniform(width, 1.0), |row| {
-        sample.push(row.to_vec())
-    });
+fn sample<T: Real>(rows: &Rows<'_, T>, context: &Context<'_>) -> Vec<Vec<f64>> {
+    let (count, mut reader, mut sample) = (rows.tokens.count, rows.reader(), Vec::new());
+    for slot in (0..SAMPLE.min(count))
+        .map(|step| ((step as f64 * 0.618_033_988_749_895).fract() * count as f64) as usize)
+    {
+        sample.extend(
+            reader
+                .read(slot..slot + 1, &Affine::Uniform(1.0), context)
+                .chunks(rows.view.dim().2)
+                .map(<[f64]>::to_vec),
+        );
+    }
     sample
 }
 
 fn largest(sample: &[Vec<f64>], affine: &Affine) -> f64 {
-    let norm = |row: &Vec<f64>| {
-        let mapped: Vec<f64> = row
-            .iter()
-            .zip(&affine.centre)
-            .zip(&affine.scales)
-            .map(|((x, centre), scale)| (x - centre) * scale)
-            .collect();
-        dot(&mapped, &mapped).sqrt()
+    let norm = |mut row: Vec<f64>| {
+        affine.apply(&mut row);
+        dot(&row, &row).sqrt()
     };
-    sample.iter().map(norm).fold(0.0, f64::max)
+    sample.iter().cloned().map(norm).fold(0.0, f64::max)
 }

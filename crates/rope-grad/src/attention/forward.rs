@@ -4,8 +4,9 @@ use ndarray::{Array4, ArrayView4, ArrayViewMut3, Axis};
 use rayon::prelude::*;
 use rope_kernels::{Context, Sums, exact_forward};
 
+use super::arithmetic::{all_finite, convert};
 use super::call::Call;
-use super::rows::{by_width, share};
+use super::rows::share;
 use super::setup::{Carried, Setup, in_precision};
 use super::{Attention, Inputs};
 use crate::limits::zeros;
@@ -136,43 +137,39 @@ fn divide<T: Real, W: Real>(
     parts
         .into_par_iter()
         .all(|(part, (mut out, mut normalizers))| {
-            let mut finite = true;
-            for (member, (out, normalizers)) in out
-                .outer_iter_mut()
+            out.outer_iter_mut()
                 .zip(normalizers.outer_iter_mut())
                 .enumerate()
-            {
-                let (out, normalizers) = out
-                    .into_slice()
-                    .zip(normalizers.into_slice())
-                    .expect("outputs are in standard order");
-                by_width(
-                    context,
-                    width,
-                    #[inline(always)]
-                    |width| {
-                        for (token, (out, normalizer)) in out
-                            .chunks_exact_mut(width)
-                            .zip(normalizers.as_chunks_mut().0)
-                            .enumerate()
-                        {
-                            let row = (part * share + token) * group + member;
-                            let totals = &sums.totals[row * (width + 1)..][..=width];
-                            let denominator = totals[width].widen();
-                            let inverse = if denominator == 0.0 {
-                                0.0
-                            } else {
-                                denominator.recip()
-                            };
-                            *normalizer = [sums.shifts[row].widen(), denominator];
-                            for (entry, total) in out.iter_mut().zip(totals) {
-                                *entry = T::narrow(total.widen() * inverse * unscale);
-                                finite &= entry.is_finite();
+                .all(|(member, (out, normalizers))| {
+                    let (out, normalizers) = out
+                        .into_slice()
+                        .zip(normalizers.into_slice())
+                        .expect("outputs are in standard order");
+                    context.instructions.vectorize(
+                        #[inline(always)]
+                        move || {
+                            for (token, (out, normalizer)) in out
+                                .chunks_exact_mut(width)
+                                .zip(normalizers.as_chunks_mut().0)
+                                .enumerate()
+                            {
+                                let row = (part * share + token) * group + member;
+                                let totals = &sums.totals[row * (width + 1)..][..=width];
+                                let denominator = totals[width].widen();
+                                *normalizer = [sums.shifts[row].widen(), denominator];
+                                convert(
+                                    &totals[..width],
+                                    if denominator == 0.0 {
+                                        0.0
+                                    } else {
+                                        unscale / denominator
+                                    },
+                                    out,
+                                );
                             }
-                        }
-                    },
-                );
-            }
-            finite
+                            all_finite(out)
+                        },
+                    )
+                })
         })
 }

@@ -1,5 +1,6 @@
 //! `out = softmax(scale · <R_i q_i, R_j k_j>) v`, and its gradients.
 
+mod arithmetic;
 mod backward;
 mod call;
 mod conditioning;

@@ -1,7 +1,7 @@
 //! Between the caller's strided tensors and the kernels' packed rows.
 //!
-//! On the way in, masked tokens are dropped, the heads of a group are interleaved, and each row is
-//! turned, shifted and scaled in `f64`. Gradients take the transposed way out.
+//! On the way in, masked tokens are dropped, the heads of a group are interleaved, and the rows are
+//! turned, shifted and scaled in `f64`, a small block at a time. Gradients take the transposed way out.
 
 use std::ops::Range;
 
@@ -9,26 +9,14 @@ use ndarray::{ArrayView1, ArrayView3, ArrayViewMut3, Axis};
 use rayon::prelude::*;
 use rope_kernels::Context;
 
+use super::arithmetic::{Affine, all_finite, convert, dot, normalizer};
 use crate::Real;
 use crate::rope::{Rotation, Turner};
 
-/// `x ↦ (x − centre) · scales`, channel by channel.
-#[derive(Clone, Debug)]
-pub(super) struct Affine {
-    pub centre: Vec<f64>,
-    pub scales: Vec<f64>,
-}
+/// The entries of a block, which stays in the first-level cache.
+const BLOCK: usize = 1024;
 
-impl Affine {
-    pub(super) fn uniform(width: usize, scale: f64) -> Self {
-        Self {
-            centre: vec![0.0; width],
-            scales: vec![scale; width],
-        }
-    }
-}
-
-/// The tokens in use: the first `count` of `kept`, or of all.
+/// The tokens in use: the first `count` of `kept`, or of all. A token's place among them is its slot.
 #[derive(Clone, Copy)]
 pub(super) struct Tokens<'a> {
     pub count: usize,
@@ -38,7 +26,21 @@ pub(super) struct Tokens<'a> {
     pub first_position: usize,
 }
 
-impl<'a> Tokens<'a> {
+/// The tokens that each thread takes.
+pub(super) fn share(tokens: usize, context: &Context<'_>) -> usize {
+    tokens.div_ceil(context.threads).max(1024)
+}
+
+/// Cuts `slots`, each of `entries` entries, into blocks.
+pub(super) fn blocks(slots: Range<usize>, entries: usize) -> impl Iterator<Item = Range<usize>> {
+    let size = (BLOCK / entries).max(1);
+    slots
+        .clone()
+        .step_by(size)
+        .map(move |start| start..slots.end.min(start + size))
+}
+
+impl Tokens<'_> {
     pub(super) fn unturned(self) -> Self {
         Self {
             rotation: None,
@@ -46,19 +48,9 @@ impl<'a> Tokens<'a> {
         }
     }
 
-    /// The index of the token in `slot`. The turner moves to its position.
     #[inline(always)]
-    fn visit(&self, slot: usize, turner: &mut Option<Turner<'a>>) -> usize {
-        let token = self.kept.map_or(slot, |kept| kept[slot]);
-        if let Some(turner) = turner {
-            turner.seek(
-                self.positions
-                    .map_or((self.first_position + token) as i64, |positions| {
-                        positions[token]
-                    }),
-            );
-        }
-        token
+    fn token(&self, slot: usize) -> usize {
+        self.kept.map_or(slot, |kept| kept[slot])
     }
 
     /// The first slot whose token is at least `token`.
@@ -68,127 +60,100 @@ impl<'a> Tokens<'a> {
             .min(self.count)
     }
 
+    pub(super) fn part(&self, index: usize, share: usize) -> Range<usize> {
+        index * share..self.count.min((index + 1) * share)
+    }
+
+    fn turn(
+        &self,
+        turner: &mut Turner<'_>,
+        slots: Range<usize>,
+        (block, width): (&mut [f64], usize),
+        direction: f64,
+        context: &Context<'_>,
+    ) {
+        context.instructions.vectorize(
+            #[inline(always)]
+            move || {
+                let group = block.len() / slots.len() / width;
+                let mut rows = block.chunks_exact_mut(width);
+                for token in slots.map(|slot| self.token(slot)) {
+                    let position = self
+                        .positions
+                        .map_or((self.first_position + token) as i64, |positions| {
+                            positions[token]
+                        });
+                    for row in rows.by_ref().take(group) {
+                        turner.turn(position, row, direction);
+                    }
+                }
+            },
+        );
+    }
+
     /// Writes packed `rows` to `out: [group, tokens, width]`, scaled and turned back.
     /// Returns whether all is finite.
     pub(super) fn unpack<W: Real, T: Real>(
         &self,
         rows: &[W],
-        scales: &[f64],
+        scaling: &Affine,
         mut out: ArrayViewMut3<'_, T>,
         context: &Context<'_>,
     ) -> bool {
-        let (group, length, width) = out.dim();
+        let ((group, length, width), mut parts) = (out.dim(), Vec::new());
         let share = share(length, context);
-        let parts: Vec<_> = out
-            .axis_chunks_iter_mut(Axis(1), share)
-            .enumerate()
-            .collect();
-        parts.into_par_iter().all(|(part, mut out)| {
-            let (mut turner, mut row, mut finite) =
-                (self.rotation.map(Rotation::turner), vec![0.0; width], true);
-            let mut heads: Vec<&mut [T]> = out
-                .outer_iter_mut()
-                .map(|head| head.into_slice().expect("outputs are in standard order"))
-                .collect();
-            by_width(
-                context,
-                width,
+        parts.extend(
+            out.axis_chunks_iter_mut(Axis(1), share)
+                .zip((0..).step_by(share)),
+        );
+        parts.into_par_iter().all(|(mut out, first)| {
+            context.instructions.vectorize(
                 #[inline(always)]
-                |width| {
-                    for slot in self.slot_from(part * share)..self.slot_from((part + 1) * share) {
-                        let token = self.visit(slot, &mut turner) - part * share;
-                        for (member, head) in heads.iter_mut().enumerate() {
-                            let (packed, scales, row) = (
-                                &rows[(slot * group + member) * width..][..width],
-                                &scales[..width],
-                                &mut row[..width],
+                || {
+                    let (mut turner, mut block) = (self.rotation.map(Rotation::turner), Vec::new());
+                    let mut heads: Vec<&mut [T]> = out
+                        .outer_iter_mut()
+                        .map(|head| head.into_slice().expect("outputs are in standard order"))
+                        .collect();
+                    for slots in blocks(
+                        self.slot_from(first)..self.slot_from(first + share),
+                        group * width,
+                    ) {
+                        block.resize(slots.len() * group * width, 0.0);
+                        convert(
+                            &rows[slots.start * group * width..][..block.len()],
+                            1.0,
+                            &mut block,
+                        );
+                        scaling.apply(&mut block);
+                        if let Some(turner) = &mut turner {
+                            self.turn(turner, slots.clone(), (&mut block, width), -1.0, context);
+                        }
+                        if let ([head], None) = (&mut heads[..], self.kept) {
+                            convert(
+                                &block,
+                                1.0,
+                                &mut head[(slots.start - first) * width..][..block.len()],
                             );
-                            for c in 0..width {
-                                row[c] = packed[c].widen() * scales[c];
-                            }
-                            if let Some(turner) = &turner {
-                                turner.turn(row, -1.0);
-                            }
-                            for (entry, &value) in
-                                head[token * width..][..width].iter_mut().zip(row.iter())
-                            {
-                                *entry = T::narrow(value);
-                                finite &= entry.is_finite();
+                            continue;
+                        }
+                        for (slot, rows) in slots.zip(block.chunks_exact(group * width)) {
+                            for (head, row) in heads.iter_mut().zip(rows.chunks_exact(width)) {
+                                convert(
+                                    row,
+                                    1.0,
+                                    &mut head[(self.token(slot) - first) * width..][..width],
+                                );
                             }
                         }
                     }
+                    heads.iter().all(
+                        #[inline(always)]
+                        |head| all_finite(head),
+                    )
                 },
-            );
-            finite
+            )
         })
-    }
-}
-
-/// The tokens that each thread takes.
-pub(super) fn share(tokens: usize, context: &Context<'_>) -> usize {
-    tokens.div_ceil(context.threads).max(1024)
-}
-
-/// Runs `work` vectorised, and with a constant width for the narrow heads whose speed depends on it.
-#[inline(always)]
-pub(super) fn by_width<R>(
-    context: &Context<'_>,
-    width: usize,
-    mut work: impl FnMut(usize) -> R,
-) -> R {
-    context.instructions.vectorize(
-        #[inline(always)]
-        || if width == 8 { work(8) } else { work(width) },
-    )
-}
-
-/// `<a, b>` in eight running sums, which the compiler can keep in a vector.
-#[inline(always)]
-pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
-    let mut sums = [0.0; 8];
-    for (a, b) in a_blocks.iter().zip(b_blocks) {
-        for lane in 0..8 {
-            sums[lane] += a[lane] * b[lane];
-        }
-    }
-    let blocks =
-        ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
-    a_rest
-        .iter()
-        .zip(b_rest)
-        .fold(blocks, |sum, (a, b)| sum + a * b)
-}
-
-/// The power of two that brings `size` into `[1, 2)`, as far as `f64` allows; 1 for 0.
-pub(super) fn normalizer(size: f64) -> f64 {
-    if size == 0.0 {
-        1.0
-    } else {
-        2_f64.powi(-(size.log2().floor().clamp(-1000.0, 1000.0) as i32))
-    }
-}
-
-/// `row = view[member, token, ..]`.
-#[inline(always)]
-pub(super) fn load<T: Real>(
-    view: &ArrayView3<'_, T>,
-    member: usize,
-    token: usize,
-    row: &mut [f64],
-) {
-    let source = view
-        .index_axis_move(Axis(0), member)
-        .index_axis_move(Axis(0), token);
-    match source.to_slice() {
-        Some(source) => source[..row.len()]
-            .iter()
-            .zip(row)
-            .for_each(|(entry, target)| *target = entry.widen()),
-        None => source
-            .iter()
-            .zip(row)
-            .for_each(|(entry, target)| *target = entry.widen()),
     }
 }
 
@@ -206,77 +171,109 @@ pub(super) struct Rows<'a, T> {
     pub tokens: Tokens<'a>,
 }
 
-impl<T: Real> Rows<'_, T> {
-    /// Hands `take` each mapped row of these slots, in the order of packing.
-    #[inline(always)]
-    pub(super) fn for_each(
-        &self,
-        slots: impl Iterator<Item = usize>,
-        width: usize,
+/// Reads blocks of rows, for one thread.
+pub(super) struct Reader<'a, T> {
+    rows: Rows<'a, T>,
+    turner: Option<Turner<'a>>,
+    block: Vec<f64>,
+}
+
+impl<T: Real> Reader<'_, T> {
+    /// The turned and mapped rows of these slots, in the order of packing.
+    pub(super) fn read(
+        &mut self,
+        slots: Range<usize>,
         affine: &Affine,
-        mut take: impl FnMut(&[f64]),
-    ) {
-        let (mut turner, mut row) = (self.tokens.rotation.map(Rotation::turner), vec![0.0; width]);
-        let (centre, scales) = (&affine.centre[..width], &affine.scales[..width]);
-        for slot in slots {
-            let token = self.tokens.visit(slot, &mut turner);
-            for member in 0..self.view.dim().0 {
-                load(&self.view, member, token, &mut row[..width]);
-                if let Some(turner) = &turner {
-                    turner.turn(&mut row, 1.0);
+        context: &Context<'_>,
+    ) -> &[f64] {
+        let (Rows { view, tokens }, block) = (self.rows, &mut self.block);
+        let (group, _, width) = view.dim();
+        block.resize(slots.len() * group * width, 0.0);
+        context.instructions.vectorize(
+            #[inline(always)]
+            || {
+                match view
+                    .to_slice()
+                    .filter(|_| group == 1 && tokens.kept.is_none())
+                {
+                    Some(entries) => {
+                        convert(&entries[slots.start * width..slots.end * width], 1.0, block)
+                    }
+                    None => {
+                        for (slot, rows) in slots.clone().zip(block.chunks_exact_mut(group * width))
+                        {
+                            for (source, row) in view
+                                .index_axis_move(Axis(1), tokens.token(slot))
+                                .outer_iter()
+                                .zip(rows.chunks_exact_mut(width))
+                            {
+                                match source.to_slice() {
+                                    Some(source) => convert(source, 1.0, row),
+                                    None => source
+                                        .iter()
+                                        .zip(row)
+                                        .for_each(|(entry, target)| *target = entry.widen()),
+                                }
+                            }
+                        }
+                    }
                 }
-                for c in 0..width {
-                    row[c] = (row[c] - centre[c]) * scales[c];
+                if let Some(turner) = &mut self.turner {
+                    tokens.turn(turner, slots, (block, width), 1.0, context);
                 }
-                take(&row[..width]);
-            }
+                affine.apply(block);
+            },
+        );
+        &self.block
+    }
+}
+
+impl<'a, T: Real> Rows<'a, T> {
+    pub(super) fn reader(self) -> Reader<'a, T> {
+        Reader {
+            rows: self,
+            turner: self.tokens.rotation.map(Rotation::turner),
+            block: Vec::new(),
         }
     }
 
+    /// The entries of one slot.
+    pub(super) fn entries(&self) -> usize {
+        self.view.dim().0 * self.view.dim().2
+    }
+
     pub(super) fn pack<W: Real>(&self, affine: &Affine, context: &Context<'_>) -> Vec<W> {
-        let ((group, _, width), share) = (self.view.dim(), share(self.tokens.count, context));
-        let mut packed: Vec<W> = bytemuck::zeroed_vec(self.tokens.count * group * width);
+        let (entries, share) = (self.entries(), share(self.tokens.count, context));
+        let mut packed: Vec<W> = bytemuck::zeroed_vec(self.tokens.count * entries);
         packed
-            .par_chunks_mut(share * group * width)
+            .par_chunks_mut(share * entries)
             .enumerate()
             .for_each(|(part, packed)| {
-                by_width(
-                    context,
-                    width,
-                    #[inline(always)]
-                    |width| {
-                        let mut targets = packed.chunks_exact_mut(width);
-                        self.for_each(
-                            self.slots(part, share),
-                            width,
-                            affine,
-                            #[inline(always)]
-                            |row| {
-                                if let Some(target) = targets.next() {
-                                    target
-                                        .iter_mut()
-                                        .zip(row)
-                                        .for_each(|(target, &entry)| *target = W::narrow(entry));
-                                }
-                            },
-                        );
-                    },
-                );
+                let mut reader = self.reader();
+                for slots in blocks(self.tokens.part(part, share), entries) {
+                    let target = &mut packed[(slots.start - part * share) * entries..]
+                        [..slots.len() * entries];
+                    let block = reader.read(slots, affine, context);
+                    context.instructions.vectorize(
+                        #[inline(always)]
+                        || convert(block, 1.0, target),
+                    );
+                }
             });
         packed
     }
 
     /// The size of the rows after rotation. A rotation keeps norms but for its attention factor.
     pub(super) fn size(&self, context: &Context<'_>) -> Size {
-        let mut gains = Affine::uniform(self.view.dim().2, 1.0);
+        let mut gains = vec![1.0; self.view.dim().2];
         if let Some(Rotation { rope, .. }) = self.tokens.rotation {
-            gains.scales[..rope.rotary_dim()].fill(rope.attention_factor());
+            gains[..rope.rotary_dim()].fill(rope.attention_factor());
         }
         Self {
             tokens: self.tokens.unturned(),
             ..*self
         }
-        .mapped_size(&gains, context)
+        .mapped_size(&Affine::new(Vec::new(), gains), context)
     }
 
     pub(super) fn mapped_size(&self, affine: &Affine, context: &Context<'_>) -> Size {
@@ -286,54 +283,52 @@ impl<T: Real> Rows<'_, T> {
         }
         // The squares overflowed or vanished.
         let shrink = normalizer(size.entry);
-        let shrunk = Affine {
-            scales: affine.scales.iter().map(|scale| scale * shrink).collect(),
-            centre: affine.centre.clone(),
-        };
         Size {
-            norm: self.plain_size(&shrunk, context).norm / shrink,
+            norm: self.plain_size(&affine.times(shrink), context).norm / shrink,
             ..size
         }
     }
 
     fn plain_size(&self, affine: &Affine, context: &Context<'_>) -> Size {
         let share = share(self.tokens.count, context);
-        // The bits of a size order as sizes do, with NaN on top, and their maximum vectorises.
+        let higher = |a: [u64; 2], b: [u64; 2]| [a[0].max(b[0]), a[1].max(b[1])];
         let parts = (0..self.tokens.count.div_ceil(share))
             .into_par_iter()
             .map(|part| {
-                by_width(
-                    context,
-                    self.view.dim().2,
-                    #[inline(always)]
-                    |width| {
-                        let (mut square, mut entries) = (0, vec![0; width]);
-                        self.for_each(
-                            self.slots(part, share),
-                            width,
-                            affine,
-                            #[inline(always)]
-                            |row| {
-                                square = dot(row, row).abs().to_bits().max(square);
-                                entries.iter_mut().zip(row).for_each(|(largest, entry)| {
-                                    *largest = entry.abs().to_bits().max(*largest)
-                                });
-                            },
-                        );
-                        [square, entries.into_iter().fold(0, u64::max)]
-                    },
-                )
+                let mut reader = self.reader();
+                let sizes = blocks(self.tokens.part(part, share), self.entries()).map(|slots| {
+                    size_bits(
+                        reader.read(slots, affine, context),
+                        self.view.dim().2,
+                        context,
+                    )
+                });
+                sizes.fold([0; 2], higher)
             });
-        let [square, entry] = parts
-            .reduce(|| [0, 0], |a, b| [a[0].max(b[0]), a[1].max(b[1])])
-            .map(f64::from_bits);
+        let [square, entry] = parts.reduce(|| [0; 2], higher).map(f64::from_bits);
         Size {
             norm: square.sqrt(),
             entry,
         }
     }
+}
 
-    fn slots(&self, part: usize, share: usize) -> Range<usize> {
-        part * share..self.tokens.count.min((part + 1) * share)
-    }
+/// The largest square of a row's norm, and the largest entry. The bits of sizes order as sizes do,
+/// with NaN on top, and their maximum vectorises.
+fn size_bits(block: &[f64], width: usize, context: &Context<'_>) -> [u64; 2] {
+    context.instructions.vectorize(
+        #[inline(always)]
+        || {
+            let mut square = 0;
+            for row in block.chunks_exact(width) {
+                square = dot(row, row).abs().to_bits().max(square);
+            }
+            [
+                square,
+                block
+                    .iter()
+                    .fold(0, |largest, entry| entry.abs().to_bits().max(largest)),
+            ]
+        },
+    )
 }

@@ -8,9 +8,9 @@ use std::f64::consts::{LN_2, LOG2_E};
 
 use rope_kernels::{Context, Head};
 
+use super::arithmetic::{Affine, normalizer};
 use super::call::{Call, HeadRows};
 use super::conditioning::Conditioning;
-use super::rows::{Affine, normalizer};
 use crate::certificate::{Norms, product};
 use crate::planner::{Choice, Request, rough_degree};
 use crate::{Error, Method, Real};
@@ -90,10 +90,7 @@ impl Setup {
         norms: Norms,
         balance: f64,
     ) -> Self {
-        let Affine {
-            centre,
-            scales: stretch,
-        } = Affine::uniform(call.heads.widths[0], balance);
+        let (centre, stretch) = (Vec::new(), vec![balance; call.heads.widths[0]]);
         Self {
             choice,
             norms,
@@ -114,13 +111,7 @@ impl Setup {
             .iter()
             .map(|t| self.scale * t * LOG2_E)
             .collect();
-        head.q.pack(
-            &Affine {
-                centre: vec![0.0; self.stretch.len()],
-                scales,
-            },
-            context,
-        )
+        head.q.pack(&Affine::new(Vec::new(), scales), context)
     }
 
     /// The keys and the values.
@@ -129,16 +120,13 @@ impl Setup {
         head: &HeadRows<'_, T>,
         context: &Context<'_>,
     ) -> [Vec<W>; 2] {
-        let for_keys = Affine {
-            centre: self.centre.clone(),
-            scales: self.stretch.iter().map(|t| t.recip()).collect(),
-        };
+        let for_keys = Affine::new(
+            self.centre.clone(),
+            self.stretch.iter().map(|t| t.recip()).collect(),
+        );
         [
             head.k.pack(&for_keys, context),
-            head.v.pack(
-                &Affine::uniform(head.v.view.dim().2, self.value_scale),
-                context,
-            ),
+            head.v.pack(&Affine::Uniform(self.value_scale), context),
         ]
     }
 
@@ -164,7 +152,7 @@ impl Setup {
     }
 
     /// The factors that take the kernels' sums to the gradients of queries and of keys.
-    pub(super) fn gradient_scales(&self, upstream_scale: f64) -> [Vec<f64>; 2] {
+    pub(super) fn gradient_scales(&self, upstream_scale: f64) -> [Affine; 2] {
         let undo = |factors: [f64; 2]| {
             product([
                 factors[0],
@@ -184,6 +172,7 @@ impl Setup {
                 .map(|t| undo([LN_2, t.recip()]))
                 .collect(),
         ]
+        .map(|scales| Affine::new(Vec::new(), scales))
     }
 }
 

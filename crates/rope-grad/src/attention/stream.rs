@@ -2,9 +2,9 @@
 
 use ndarray::Array4;
 
+use super::arithmetic::normalizer;
 use super::call::Call;
 use super::inputs::Heads;
-use super::rows::normalizer;
 use super::setup::{Carried, Setup, balance};
 use super::states::expansion;
 use super::{Attention, Inputs};

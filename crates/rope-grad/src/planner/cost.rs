@@ -7,6 +7,9 @@ use lowrank::Monomials;
 
 use crate::Precision;
 
+/// What the polynomial costs a head of any length: conditioning, planning and empty states.
+const SET_UP: f64 = 3.5e6;
+
 /// The size of one key head with its group of query heads.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Workload {
@@ -65,7 +68,7 @@ impl Workload {
         let pass = |degree: usize| {
             1.15 * Monomials::count(d, degree) * columns
                 + 6.0 * Monomials::count(d, degree.div_ceil(2))
-                + 20.0 * (d + dv) as f64
+                + 30.0 * (d + dv + 16) as f64
         };
         let tokens = self.queries.max(32.0) + self.keys.max(32.0);
         let backward = if self.backward {
@@ -74,12 +77,13 @@ impl Workload {
             0.0
         };
         let diagonal = if self.causal {
-            self.pairs.min(150.0 * self.queries)
+            self.pairs.min(170.0 * self.queries)
         } else {
             0.0
         };
         (tokens * pass(degree) + backward) * precision.bytes() / 4.0
             + diagonal * self.pair_time(precision)
+            + SET_UP
     }
 
     /// The states, their weighted copies, the lists of monomials and the table of halves.

@@ -134,7 +134,7 @@ impl Request {
         Ok(match polynomial {
             Ok(approximation) => (self.polynomial_plan(&approximation), Some(approximation)),
             Err(reason) => (
-                exact_plan(self.precision_for_range(), self.logit_bound, reason),
+                exact_plan(self.exact_precision(), self.logit_bound, reason),
                 None,
             ),
         })
@@ -143,6 +143,15 @@ impl Request {
     /// The estimated time of the exact method over that of a polynomial.
     pub(crate) fn speedup(&self, degree: usize, precision: Precision) -> f64 {
         self.workload.exact_time(self.input) / self.workload.polynomial_time(degree, precision)
+    }
+
+    /// A few queries fill one vector in either type, so the more accurate one costs little.
+    fn exact_precision(&self) -> Precision {
+        if self.workload.queries <= 8.0 {
+            Precision::F64
+        } else {
+            self.precision_for_range()
+        }
     }
 
     fn precision_for_range(&self) -> Precision {

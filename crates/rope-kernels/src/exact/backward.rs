@@ -2,7 +2,9 @@
 
 use super::tile::{BLOCK_KEYS, Block, Tile, stride, tile_rows};
 use crate::Real;
-use crate::simd::{Buffer, Lanes, Left, add_dot_products, exp2, from_lanes, multiply, to_lanes};
+use crate::simd::{
+    Buffer, Lanes, Left, add_dot_products, add_product, exp2, from_lanes, multiply, to_lanes,
+};
 
 /// Both start at the tile's first query.
 pub struct Rows<'a, T> {
@@ -77,23 +79,19 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
 
         // p_ij = 2^(<q_i, k_j> − shift_i)
         let shifts: &[S::Vector] = bytemuck::cast_slice(&shifts[first..]);
-        multiply(
+        tile.logits(
             simd,
-            [count, width, block.vectors],
-            Left {
-                entries: keys,
-                steps: [width, 1],
-            },
-            (&queries[first..], stride),
-            (scores, stride),
+            &block,
+            queries,
+            scores,
             #[inline(always)]
-            move |logit, _, vector| exp2(simd, simd.sub(logit, shifts[vector])),
+            move |logit, vector| exp2(simd, simd.sub(logit, shifts[vector])),
         );
         simd.enter(
             #[inline(always)]
             || tile.mask(simd, &block, scores, T::zero()),
         );
-        weight_operand.add_product(
+        weight_operand.add_weighted(
             simd,
             &block,
             scores,
@@ -114,13 +112,13 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             #[inline(always)]
             move |dot, weight, vector| simd.mul(weight, simd.add(dot, last[vector])),
         );
-        query_operand.add_product(
+        query_operand.add_weighted(
             simd,
             &block,
             scores,
             &mut out.keys[done * width..][..count * width],
         );
-        add_to(
+        add_product(
             simd,
             [width, count, block.vectors],
             Left {
@@ -132,24 +130,6 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         );
     }
     from_lanes(simd, (query_sums, stride), (out.queries, width));
-}
-
-fn add_to<T: Real, S: Lanes<T>>(
-    simd: S,
-    shape: [usize; 3],
-    left: Left<'_, T>,
-    right: (&[T], usize),
-    out: (&mut [T], usize),
-) {
-    multiply(
-        simd,
-        shape,
-        left,
-        right,
-        out,
-        #[inline(always)]
-        move |sum, before, _| simd.add(before, sum),
-    );
 }
 
 /// An odd number of cache lines, so that rows do not share cache sets.
@@ -173,7 +153,7 @@ impl<'a, T: Real> Operand<'a, T> {
         width: usize,
         space: &'a mut [T],
     ) -> Self {
-        if !width.is_multiple_of(S::LANES) || width < 2 * S::LANES {
+        if !width.is_multiple_of(S::LANES) {
             return Self::Lanes(lanes, width);
         }
         let (stride, count) = (row_stride::<T>(width), rows.len() / step);
@@ -184,7 +164,7 @@ impl<'a, T: Real> Operand<'a, T> {
     }
 
     /// `out_j += Σ_i scores[j][i] · row_i`.
-    fn add_product<S: Lanes<T>>(&self, simd: S, block: &Block, scores: &[T], out: &mut [T]) {
+    fn add_weighted<S: Lanes<T>>(&self, simd: S, block: &Block, scores: &[T], out: &mut [T]) {
         match *self {
             Self::Rows(rows, width) => {
                 let step = row_stride::<T>(width);
@@ -193,7 +173,7 @@ impl<'a, T: Real> Operand<'a, T> {
                     entries: scores,
                     steps: [stride::<T>(), 1],
                 };
-                add_to(
+                add_product(
                     simd,
                     [block.keys.len(), rows.len() / step, width / S::LANES],
                     scores,

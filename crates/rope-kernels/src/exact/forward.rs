@@ -30,18 +30,13 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
 
     for block in tile.blocks(S::LANES) {
         let (count, first) = (block.keys.len(), block.first_lane);
-        let keys = Left {
-            entries: &head.keys[block.keys.start * width..],
-            steps: [width, 1],
-        };
-        multiply(
+        tile.logits(
             simd,
-            [count, width, block.vectors],
-            keys,
-            (&queries[first..], stride),
-            (scores, stride),
+            &block,
+            queries,
+            scores,
             #[inline(always)]
-            |logit, _, _| logit,
+            |logit, _| logit,
         );
         simd.enter(
             #[inline(always)]

@@ -5,13 +5,14 @@
 
 use std::ops::Range;
 
-use crate::simd::Lanes;
+use crate::simd::{Lanes, Left, add_product, multiply};
 use crate::{Head, Real};
 
 /// The bytes of one row of a tile: eight AVX-512 vectors.
 const ROW_BYTES: usize = 512;
 /// Keys in a block of scores, which then fills most of the first-level cache.
 pub(super) const BLOCK_KEYS: usize = 48;
+const RUN_CHANNELS: usize = 64;
 
 /// Queries in a tile. It divides every chunk of the polynomial method.
 pub(crate) const fn tile_rows<T>() -> usize {
@@ -92,6 +93,70 @@ impl<'a, T: Real> Tile<'a, T> {
                     simd.splat(with),
                 );
                 simd.store(scores, kept);
+            }
+        }
+    }
+
+    /// `scores = finish(logits, vector)`, given the transposed queries.
+    ///
+    /// Wide heads are summed in runs of channels. That shortens the chain of roundings, and keeps
+    /// the queries of a run in cache.
+    #[inline(always)]
+    pub(super) fn logits<S: Lanes<T>>(
+        &self,
+        simd: S,
+        block: &Block,
+        queries: &[T],
+        scores: &mut [T],
+        finish: impl Fn(S::Vector, usize) -> S::Vector,
+    ) {
+        let width = self.head.width;
+        for channel in (0..width).step_by(RUN_CHANNELS) {
+            let shape = [
+                block.keys.len(),
+                RUN_CHANNELS.min(width - channel),
+                block.vectors,
+            ];
+            let keys = Left {
+                entries: &self.head.keys[block.keys.start * width + channel..],
+                steps: [width, 1],
+            };
+            let (queries, scores) = (
+                (
+                    &queries[channel * stride::<T>() + block.first_lane..],
+                    stride::<T>(),
+                ),
+                (&mut *scores, stride::<T>()),
+            );
+            match (channel == 0, channel + RUN_CHANNELS >= width) {
+                (true, true) => multiply(
+                    simd,
+                    shape,
+                    keys,
+                    queries,
+                    scores,
+                    #[inline(always)]
+                    |sum, _, vector| finish(sum, vector),
+                ),
+                (true, false) => multiply(
+                    simd,
+                    shape,
+                    keys,
+                    queries,
+                    scores,
+                    #[inline(always)]
+                    |sum, _, _| sum,
+                ),
+                (false, false) => add_product(simd, shape, keys, queries, scores),
+                (false, true) => multiply(
+                    simd,
+                    shape,
+                    keys,
+                    queries,
+                    scores,
+                    #[inline(always)]
+                    |sum, before, vector| finish(simd.add(before, sum), vector),
+                ),
             }
         }
     }

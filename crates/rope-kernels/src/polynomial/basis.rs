@@ -40,17 +40,25 @@ macro_rules! with_group {
 pub(super) use with_group;
 
 impl Basis {
-    /// The basis of `p(<q, k>)`, given the coefficients of `p`.
+    /// The basis of `p(<q, k>)`, given the coefficients of `p`. The one of a lower degree from the
+    /// same `monomials` starts this one.
     pub(super) fn new(
         monomials: &Monomials,
         [width, value_width]: [usize; 2],
         coefficients: &[f64],
     ) -> Self {
-        let mut weights = monomials.weights(coefficients);
-        let mut halves: Vec<_> = monomials.halves()[..weights.len()]
-            .iter()
-            .map(|pair| pair.map(|row| row as u32))
-            .collect();
+        let halves = monomials
+            .halves()
+            .into_iter()
+            .map(|pair| pair.map(|row| row as u32));
+        let mut terms: Vec<_> = halves.zip(monomials.weights(coefficients)).collect();
+        // Past the table, the order within a degree is free. Neighbours use few rows of the table,
+        // which stay in cache, but not the very same, so that their updates need not wait.
+        for degree in monomials.degree().div_ceil(2) + 1..coefficients.len() {
+            terms[monomials.up_to(degree - 1)..monomials.up_to(degree)]
+                .sort_by_key(|&([low, high], _)| (low / 6, high / 2, (low + high) % 2, low));
+        }
+        let (mut halves, mut weights): (Vec<_>, Vec<_>) = terms.into_iter().unzip();
         let padded = weights.len().next_multiple_of(BLOCK);
         weights.resize(padded, 0.0);
         halves.resize(padded, [0, 0]);

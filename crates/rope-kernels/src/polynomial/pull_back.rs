@@ -34,9 +34,9 @@ fn by_registers<T: Real, S: Lanes<T>, const W: usize>(
         #[inline(always)]
         || {
             if 2 * W + 8 <= S::REGISTER_COUNT {
-                tiles::<T, S, 2, 4, W>(simd, basis, weighted, tokens, out, scratch)
+                tiles::<T, S, 2, 2, W>(simd, basis, weighted, tokens, out, scratch)
             } else {
-                tiles::<T, S, 1, 4, W>(simd, basis, weighted, tokens, out, scratch)
+                tiles::<T, S, 1, 3, W>(simd, basis, weighted, tokens, out, scratch)
             }
         },
     );
@@ -65,6 +65,7 @@ fn tiles<T: Real, S: Lanes<T>, const V: usize, const M: usize, const W: usize>(
             .payload_lanes(simd, basis, payload, V)
             .as_chunks::<V>()
             .0;
+        assert!(!table.is_empty());
         adjoint_space.fill(T::zero());
         let adjoints = &mut bytemuck::cast_slice_mut(adjoint_space)
             .as_chunks_mut::<V>()
@@ -109,7 +110,10 @@ fn hand_down<T: Real, S: Lanes<T>, const V: usize>(
     table: &[[S::Vector; V]],
     adjoints: &mut [[S::Vector; V]],
 ) {
-    let (low, high) = (low as usize, high as usize);
+    // The clamp changes nothing. It replaces bounds checks, whose branches would split the loop's
+    // body and make the compiler spill.
+    let last = table.len() - 1;
+    let (low, high) = (last.min(low as usize), last.min(high as usize));
     for v in 0..V {
         adjoints[low][v] = simd.mul_add(adjoint[v], table[high][v], adjoints[low][v]);
         adjoints[high][v] = simd.mul_add(adjoint[v], table[low][v], adjoints[high][v]);

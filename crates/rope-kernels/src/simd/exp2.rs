@@ -4,6 +4,10 @@ use super::Lanes;
 use crate::Real;
 
 /// Relative error 9.2e-8.
+#[allow(
+    clippy::approx_constant,
+    reason = "the best coefficient is not quite ln 2"
+)]
 const SINGLE: &[f64] = &[0.693147, 0.24022242, 0.055507336, 0.009671513, 0.0013264727];
 /// Relative error 1e-17.
 const DOUBLE: &[f64] = &[

@@ -29,6 +29,8 @@ pub trait Lanes<T: Pod>: Unzip {
     fn power_of_two(self, n: Self::Vector) -> Self::Vector;
     /// The even and the odd entries of `a` followed by `b`.
     fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2];
+    fn masked_load(self, entries: &[T]) -> Self::Vector;
+    fn masked_store(self, entries: &mut [T], vector: Self::Vector);
 
     /// Runs `work` with the instruction set switched on.
     #[inline(always)]
@@ -45,6 +47,25 @@ pub trait Lanes<T: Pod>: Unzip {
     #[inline(always)]
     fn load(self, entries: &[T]) -> Self::Vector {
         bytemuck::pod_read_unaligned(bytemuck::cast_slice(&entries[..Self::LANES]))
+    }
+
+    /// At most one vector of entries, with zeros for the rest.
+    #[inline(always)]
+    fn load_part(self, entries: &[T]) -> Self::Vector {
+        if entries.len() == Self::LANES {
+            self.load(entries)
+        } else {
+            self.masked_load(entries)
+        }
+    }
+
+    #[inline(always)]
+    fn store_part(self, entries: &mut [T], vector: Self::Vector) {
+        if entries.len() == Self::LANES {
+            self.store(entries, vector)
+        } else {
+            self.masked_store(entries, vector)
+        }
     }
 
     #[inline(always)]
@@ -102,6 +123,14 @@ impl<S: Unzip> Lanes<f32> for S {
     fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2] {
         self.unzip_f32s(a, b)
     }
+    #[inline(always)]
+    fn masked_load(self, entries: &[f32]) -> Self::Vector {
+        self.partial_load_f32s(entries)
+    }
+    #[inline(always)]
+    fn masked_store(self, entries: &mut [f32], vector: Self::Vector) {
+        self.partial_store_f32s(entries, vector);
+    }
 }
 
 impl<S: Unzip> Lanes<f64> for S {
@@ -152,6 +181,14 @@ impl<S: Unzip> Lanes<f64> for S {
     #[inline(always)]
     fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2] {
         self.unzip_f64s(a, b)
+    }
+    #[inline(always)]
+    fn masked_load(self, entries: &[f64]) -> Self::Vector {
+        self.partial_load_f64s(entries)
+    }
+    #[inline(always)]
+    fn masked_store(self, entries: &mut [f64], vector: Self::Vector) {
+        self.partial_store_f64s(entries, vector);
     }
 }
 

@@ -62,6 +62,25 @@ pub(crate) fn multiply<T: Real, S: Lanes<T>>(
     );
 }
 
+/// `out += left · right`.
+pub(crate) fn add_product<T: Real, S: Lanes<T>>(
+    simd: S,
+    shape: [usize; 3],
+    left: Left<'_, T>,
+    right: (&[T], usize),
+    out: (&mut [T], usize),
+) {
+    multiply(
+        simd,
+        shape,
+        left,
+        right,
+        out,
+        #[inline(always)]
+        move |sum, before, _| simd.add(before, sum),
+    );
+}
+
 struct Product<'a, T, S, F> {
     simd: S,
     depth: usize,
@@ -80,6 +99,7 @@ impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector> Prod
             // SAFETY: each block ends by `rows`.
             row += unsafe {
                 match rows - row {
+                    8.. if V == 1 => self.block::<8, V>(row, vector),
                     6 | 7 | 9.. => self.block::<6, V>(row, vector),
                     4.. => self.block::<4, V>(row, vector),
                     _ => self.block::<1, V>(row, vector),

@@ -3,6 +3,11 @@
 //! Code gains an instruction set only by being inlined into `enter`. That is why functions and
 //! closures on vectors are marked `inline(always)`, and why loops stand where iterators might.
 
+#![allow(
+    clippy::needless_range_loop,
+    reason = "counted loops are what unrolls into registers"
+)]
+
 mod buffer;
 mod exp2;
 mod lanes;
@@ -13,5 +18,5 @@ mod unzip;
 pub(crate) use buffer::Buffer;
 pub(crate) use exp2::{exp2, exp2_slice};
 pub(crate) use lanes::Lanes;
-pub(crate) use matmul::{Left, add_dot_products, multiply};
+pub(crate) use matmul::{Left, add_dot_products, add_product, multiply};
 pub(crate) use transpose::{from_lanes, lane_sums, to_lanes};

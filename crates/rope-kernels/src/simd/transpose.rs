@@ -18,7 +18,7 @@ pub(crate) fn to_lanes<T: Real, S: Lanes<T>>(
     padded: usize,
 ) {
     let count = rows.len() / width;
-    transpose(simd, [count, width], (rows, width), (lanes, stride), false);
+    transpose::<T, S, false>(simd, [count, width], (rows, width), (lanes, stride));
     if count < padded {
         for column in 0..width {
             lanes[column * stride..][count..padded].fill(T::zero());
@@ -33,64 +33,68 @@ pub(crate) fn from_lanes<T: Real, S: Lanes<T>>(
     lanes: (&[T], usize),
     (rows, width): (&mut [T], usize),
 ) {
-    transpose(
-        simd,
-        [width, rows.len() / width],
-        lanes,
-        (rows, width),
-        true,
-    );
+    transpose::<T, S, true>(simd, [width, rows.len() / width], lanes, (rows, width));
 }
 
-fn transpose<T: Real, S: Lanes<T>>(
+fn transpose<T: Real, S: Lanes<T>, const ADD: bool>(
     simd: S,
     [rows, columns]: [usize; 2],
     (from, from_stride): (&[T], usize),
     (to, to_stride): (&mut [T], usize),
-    add: bool,
 ) {
     simd.enter(
         #[inline(always)]
-        || {
-            let [whole_rows, whole_columns] =
-                [rows - rows % S::LANES, columns - columns % S::LANES];
-            for row in (0..whole_rows).step_by(S::LANES) {
-                for column in (0..whole_columns).step_by(S::LANES) {
-                    let mut block = [simd.zero(); MAX_LANES];
-                    for lane in 0..S::LANES {
-                        block[lane] = simd.load(&from[(row + lane) * from_stride + column..]);
+        move || {
+            for row in (0..rows).step_by(S::LANES) {
+                for column in (0..columns).step_by(S::LANES) {
+                    let shape = [S::LANES.min(rows - row), S::LANES.min(columns - column)];
+                    let (from, to) = (
+                        (&from[row * from_stride + column..], from_stride),
+                        (&mut to[column * to_stride + row..], to_stride),
+                    );
+                    // Whole blocks get a copy of the code that needs no masks.
+                    if shape == [S::LANES; 2] {
+                        block::<T, S, ADD>(simd, [S::LANES; 2], from, to)
+                    } else {
+                        block::<T, S, ADD>(simd, shape, from, to)
                     }
-                    for _ in 0..S::LANES.ilog2() {
-                        let before = block;
-                        for pair in 0..S::LANES / 2 {
-                            [block[pair], block[pair + S::LANES / 2]] =
-                                simd.unzip(before[2 * pair], before[2 * pair + 1]);
-                        }
-                    }
-                    for lane in 0..S::LANES {
-                        let target = &mut to[(column + lane) * to_stride + row..];
-                        let value = if add {
-                            simd.add(simd.load(target), block[lane])
-                        } else {
-                            block[lane]
-                        };
-                        simd.store(target, value);
-                    }
-                }
-            }
-            for column in 0..columns {
-                let first = if column < whole_columns {
-                    whole_rows
-                } else {
-                    0
-                };
-                for (row, target) in (first..rows).zip(&mut to[column * to_stride..][first..rows]) {
-                    let value = from[row * from_stride + column];
-                    *target = if add { *target + value } else { value };
                 }
             }
         },
     );
+}
+
+#[inline(always)]
+fn block<T: Real, S: Lanes<T>, const ADD: bool>(
+    simd: S,
+    [rows, columns]: [usize; 2],
+    (from, from_stride): (&[T], usize),
+    (to, to_stride): (&mut [T], usize),
+) {
+    let mut block = [simd.zero(); MAX_LANES];
+    for lane in 0..S::LANES {
+        if lane < rows {
+            block[lane] = simd.load_part(&from[lane * from_stride..][..columns]);
+        }
+    }
+    for _ in 0..S::LANES.ilog2() {
+        let before = block;
+        for pair in 0..S::LANES / 2 {
+            [block[pair], block[pair + S::LANES / 2]] =
+                simd.unzip(before[2 * pair], before[2 * pair + 1]);
+        }
+    }
+    // All loads come before all stores, as short rows share cache lines and would wait for each other.
+    for lane in 0..S::LANES {
+        if ADD && lane < columns {
+            block[lane] = simd.add(block[lane], simd.load_part(&to[lane * to_stride..][..rows]));
+        }
+    }
+    for lane in 0..S::LANES {
+        if lane < columns {
+            simd.store_part(&mut to[lane * to_stride..][..rows], block[lane]);
+        }
+    }
 }
 
 /// The sum of each vector's lanes, in order. The vectors are overwritten.

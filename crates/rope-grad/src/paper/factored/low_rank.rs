@@ -40,8 +40,7 @@ fn turned(rows: ArrayView2<'_, f64>, rotation: Option<&Rotation>) -> Mat<f64> {
         space.clear();
         space.extend(row);
         if let Some(turner) = &mut turner {
-            turner.seek(position as i64);
-            turner.turn(&mut space, 1.0);
+            turner.turn(position as i64, &mut space, 1.0);
         }
         space
             .iter()
@@ -59,7 +58,7 @@ impl Features {
         polynomial: &ExpPolynomial,
     ) -> Result<Self, Error> {
         let monomials = Monomials::new(q.ncols(), polynomial.degree()).map_err(from_lowrank)?;
-        let rotation = rope.clone().map(|rope| Rotation::new(rope, q.nrows()));
+        let rotation = rope.clone().map(Rotation::new);
         let mut points = [turned(q, rotation.as_ref()), turned(k, rotation.as_ref())];
         let norms = points
             .each_ref()
