@@ -1,0 +1,52 @@
+# `make test` and `make bench` install what they need: m4 for GMP, and a Python environment.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+# The Python module is tested from Python.
+CRATES := --locked --workspace --exclude rope-grad-py
+
+.PHONY: test test-rust test-python lint bench criterion m4 module
+
+test: test-rust test-python
+
+test-rust: m4
+	cargo test $(CRATES)
+
+test-python: module
+	cargo build --locked --release
+	$(BIN)/pytest
+
+lint: m4 $(VENV)/installed
+	cargo fmt --all --check
+	PYO3_PYTHON=$(BIN)/python cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	RUSTDOCFLAGS='-D warnings' cargo doc $(CRATES) --no-deps --all-features
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check python benches
+	$(BIN)/mypy
+
+bench: module
+	cargo build --locked --release -p rope-grad-benches
+	$(BIN)/python benches/python/race.py
+	RAYON_NUM_THREADS=2 cargo run --locked --release -p rope-grad-candle --example race
+	$(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2 benches/python/sharded.py
+	target/release/ratios
+
+criterion:
+	cargo bench --locked -p rope-grad-benches
+
+module: $(VENV)/installed
+	VIRTUAL_ENV=$(abspath $(VENV)) $(BIN)/maturin develop --locked --release
+
+$(VENV)/installed: requirements-dev.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --requirement $<
+	touch $@
+
+m4:
+	@if command -v m4 >/dev/null; then :; \
+	elif command -v apt-get >/dev/null; then $(SUDO) apt-get update -qq && $(SUDO) apt-get install -y -qq m4; \
+	elif command -v dnf >/dev/null; then $(SUDO) dnf install -y m4; \
+	elif command -v brew >/dev/null; then brew install m4; \
+	else echo 'Please install m4, which GMP needs in order to build.' >&2; exit 1; fi
