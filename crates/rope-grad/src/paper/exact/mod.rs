@@ -18,11 +18,12 @@ use super::weights::{Entry, Table};
 use super::{Parameters, Problem};
 use crate::limits::zeros;
 use crate::{Error, InstructionSet, Progress};
-use runs::{add_product, add_scaled, by_channel, dot, fold_lanes, run, run_mut};
+use runs::{add_product, add_scaled, by_channel, dot, maximum, run, run_mut};
 
 /// Queries that share a block of keys while it is in cache.
 const BLOCK_QUERIES: usize = 32;
 const BLOCK_KEYS: usize = 512;
+static ONES: [f64; BLOCK_KEYS] = [1.0; BLOCK_KEYS];
 
 pub(super) struct Exact<'a> {
     table: &'a Table,
@@ -126,28 +127,15 @@ impl<'a> Exact<'a> {
                     for (query, row) in queries.clone().zip(&mut rows) {
                         let weights = &mut space[..keys.len()];
                         self.logits(query, &keys, weights);
-                        let higher = |a: f64, b: f64| if a > b { a } else { b };
-                        let shift = fold_lanes(
-                            weights,
-                            weights,
-                            row.shift,
-                            |top, logit, _| higher(top, logit),
-                            higher,
-                        );
+                        let shift = row.shift.max(maximum(weights));
                         let shrink = if shift == row.shift {
                             1.0
                         } else {
                             (row.shift - shift).exp2()
                         };
                         exp2_shifted(weights, shift, self.instructions);
-                        row.denominator = row.denominator * shrink
-                            + fold_lanes(
-                                weights,
-                                weights,
-                                0.0,
-                                |sum, weight, _| sum + weight,
-                                |a, b| a + b,
-                            );
+                        row.denominator =
+                            row.denominator * shrink + dot(weights, &ONES[..keys.len()]);
                         for (c, out) in row.out.iter_mut().enumerate() {
                             *out = *out * shrink + dot(weights, run(&self.values, c, &keys));
                         }

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use faer::linalg::matmul::dot::inner_prod;
+use faer::{ColRef, Conj, RowRef};
 use ndarray::{Array2, ArrayView2};
 
 /// The transpose, with contiguous rows.
@@ -39,38 +41,21 @@ pub(super) fn add_product(sums: &mut [f64], gain: f64, a: &[f64], b: &[f64]) {
         .for_each(|((sum, a), b)| *sum += gain * a * b);
 }
 
-/// Folds `step(total, a, b)` in 32 independent totals, which the compiler can keep in vectors.
-#[inline(always)]
-pub(super) fn fold_lanes(
-    a: &[f64],
-    b: &[f64],
-    start: f64,
-    step: impl Fn(f64, f64, f64) -> f64,
-    join: impl Fn(f64, f64) -> f64,
-) -> f64 {
-    let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a.as_chunks::<32>(), b.as_chunks::<32>());
-    let mut totals = [start; 32];
-    for (a, b) in a_blocks.iter().zip(b_blocks) {
-        for lane in 0..32 {
-            totals[lane] = step(totals[lane], a[lane], b[lane]);
-        }
-    }
-    let mut quarter = [start; 8];
-    for lane in 0..8 {
-        quarter[lane] = join(
-            join(totals[lane], totals[lane + 8]),
-            join(totals[lane + 16], totals[lane + 24]),
-        );
-    }
-    a_rest
-        .iter()
-        .zip(b_rest)
-        .fold(quarter.into_iter().fold(start, join), |total, (&a, &b)| {
-            step(total, a, b)
-        })
+pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    inner_prod(
+        RowRef::from_slice(a),
+        Conj::No,
+        ColRef::from_slice(b),
+        Conj::No,
+    )
 }
 
+/// The largest entry. It is found among integers of the same order, whose maximum vectorises.
 #[inline(always)]
-pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    fold_lanes(a, b, 0.0, |sum, a, b| sum + a * b, |a, b| a + b)
+pub(super) fn maximum(entries: &[f64]) -> f64 {
+    let flipped = |bits: i64| bits ^ ((bits >> 63) & i64::MAX);
+    let top = entries.iter().fold(i64::MIN, |top, entry| {
+        top.max(flipped(entry.to_bits().cast_signed()))
+    });
+    f64::from_bits(flipped(top).cast_unsigned())
 }
