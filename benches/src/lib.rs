@@ -162,3 +162,8 @@ pub fn race<const N: usize>(mut workloads: [Workload; N], budget: f64) -> [f64; 
     }
     best
 }
+
+/// Tests the README's example. No published crate can reach that file.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;

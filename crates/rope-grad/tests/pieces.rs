@@ -105,6 +105,13 @@ proptest! {
         let mut results: [Vec<_>; 4] = Default::default();
         for i in all.clone() {
             let gradients = shards[i].backward(&forwards[i], pieces[i].tensors[3].view(), &sum(&keys, 0..i), &sum(&queries, i + 1..all.end)).unwrap();
+            // The first slice's keys are seen by every query, so its bounds are those of the whole.
+            let (own, plan) = (gradients.report.error_bounds["grad_v"], &gradients.report.plans[0]);
+            if i == 0 || !causal {
+                let whole = case.run::<f64>(&attention.clone().logit_bound(plan.logit_bound)).unwrap().1;
+                let expected = whole.error_bounds["grad_v"] / whole.plans[0].relative_error * plan.relative_error;
+                prop_assert!((own - expected).abs() <= 1e-4 * expected);
+            }
             results.iter_mut().zip([forwards[i].out.clone(), gradients.q, gradients.k, gradients.v]).for_each(|(list, slice)| list.push(slice));
         }
         for (slices, want) in results.iter().zip(case.naive()) {

@@ -53,6 +53,7 @@ impl Real for f64 {
 }
 
 /// Unnameable outside the crate, which seals [`Real`].
+#[doc(hidden)]
 pub trait Dispatch: Sized {
     /// The kernels for this type. The box is empty, so nothing is allocated.
     fn kernels(instructions: InstructionSet) -> Box<dyn Kernels<Self>>;

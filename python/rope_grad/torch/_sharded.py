@@ -63,7 +63,9 @@ class StateExchange:
 class KeyExchange:
     """The exact method: every rank gathers all keys and values, and sums their gradients."""
 
-    def __init__(self, ranks: Ranks, call: Call, lengths: list[int], span: int | None) -> None:
+    def __init__(
+        self, ranks: Ranks, call: Call, lengths: list[int], report: _native.Report
+    ) -> None:
         query, key, value, key_mask, q_positions, k_positions, *settings = call.arguments
         rope, causal, _, scale, tolerance, logit_bound, _, *limits = settings
         self.ranks, start, length = ranks, sum(lengths[: ranks.rank]), lengths[ranks.rank]
@@ -75,6 +77,8 @@ class KeyExchange:
             ranks.join(tensor.long().expand(len(key), -1), lengths, 1)
             for tensor in (key_mask, k_positions)
         )
+        # The report of the whole says why the method is exact, and for what length the rotation is.
+        self.report, span = report, (parse_report(report).rope or {}).get("length")
         rope = rope if span is None else with_length(rope, span)
         settings = [rope, causal, start, scale, tolerance, logit_bound, "exact", *limits]
         self.attention, self.inputs = to_native(
@@ -82,11 +86,12 @@ class KeyExchange:
         )
 
     def forward(self) -> tuple[Tensor, ...]:
-        return from_native(self.ranks.together(lambda: self.attention.forward(self.inputs)))
+        arrays, _ = self.ranks.together(lambda: self.attention.forward(self.inputs))
+        return from_native((arrays, self.report))
 
     def backward(self, upstream: Upstream) -> tuple[Tensor, ...]:
-        results = self.ranks.together(lambda: self.attention.backward(self.inputs, upstream))
-        grad_query, *shared = from_native(results)
+        arrays, _ = self.ranks.together(lambda: self.attention.backward(self.inputs, upstream))
+        grad_query, *shared = from_native((arrays, self.report))
         for gradient in shared:
             dist.all_reduce(gradient, group=self.ranks.group)
         return grad_query, *(gradient[:, :, self.own].clone() for gradient in shared)
@@ -144,8 +149,7 @@ def sharded_attention(
 
     exchange: Exchange
     if sizes is None:
-        rope = parse_report(report).rope
-        exchange = KeyExchange(ranks, call, list(lengths), rope["length"] if rope else None)
+        exchange = KeyExchange(ranks, call, list(lengths), report)
     else:
         exchange = StateExchange(ranks, call, shard, sizes)
     return call.restore(_Sharded.apply(exchange, *call.arguments[:3]))

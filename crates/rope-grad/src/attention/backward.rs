@@ -129,7 +129,7 @@ pub(super) struct Weights<W> {
     shifts: Vec<W>,
     scale: f64,
     /// A bound on `Σ_i s_ij ‖g_i‖` for every key.
-    column: f64,
+    pub column: f64,
 }
 
 impl<'a, T: Real> Upstream<'a, T> {
@@ -316,6 +316,8 @@ fn backward_head<T: Real, W: Real>(
             return Err(Error::Overflow(name));
         }
     }
+    let column = carried.columns.map_or(0.0, |columns| columns[0])
+        + if carried.complete { 0.0 } else { column };
     let gain = call.scale.abs() * call.rotation_gain();
     Ok(setup.norms.gradient_bounds(
         setup.choice.plan.relative_error,

@@ -203,18 +203,21 @@ impl<W: Real> Packed<W> {
 pub(super) struct Carried<'a> {
     pub keys: Option<&'a [f64]>,
     pub queries: Option<&'a [f64]>,
+    /// The carried queries' part in the bounds on the gradients of keys and values.
+    pub columns: Option<&'a [f64]>,
     /// The states include this call's own tokens.
     pub complete: bool,
 }
 
 impl Carried<'_> {
     pub(super) fn head(self, index: usize, heads: usize) -> Self {
-        let [keys, queries] = [self.keys, self.queries].map(|states| {
+        let [keys, queries, columns] = [self.keys, self.queries, self.columns].map(|states| {
             states.map(|states| &states[index * (states.len() / heads)..][..states.len() / heads])
         });
         Self {
             keys,
             queries,
+            columns,
             ..self
         }
     }

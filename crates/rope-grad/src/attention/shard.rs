@@ -218,7 +218,8 @@ impl<T: Real> Shard<'_, T> {
             .map(expansion)
             .transpose()?
             .map_or([0; 2], |expansion| expansion.state_lengths());
-        Ok(lengths.map(|length| length * self.setups.len()))
+        // A backward state ends with one more entry for each head, which goes into the error bounds.
+        Ok([lengths[0], lengths[1] + 1].map(|length| length * self.setups.len()))
     }
 
     /// This slice's keys, for the forward pass of others.
@@ -226,7 +227,7 @@ impl<T: Real> Shard<'_, T> {
     /// # Errors
     /// If the plan is exact, or the state overflows.
     pub fn forward_key_state(&self) -> Result<Vec<f64>, Error> {
-        self.state(self.state_lengths()?[0], None)
+        Ok(self.state(self.state_lengths()?[0], None)?.0)
     }
 
     /// This slice's keys, for the backward pass of others.
@@ -234,7 +235,7 @@ impl<T: Real> Shard<'_, T> {
     /// # Errors
     /// As for [`Self::forward_key_state`].
     pub fn backward_key_state(&self) -> Result<Vec<f64>, Error> {
-        self.state(self.state_lengths()?[1], None)
+        self.backward_state(None)
     }
 
     /// This slice's queries, for the backward pass of others.
@@ -246,15 +247,12 @@ impl<T: Real> Shard<'_, T> {
         forward: impl Into<Saved<'s, T>>,
         grad_out: ArrayView4<'_, T>,
     ) -> Result<Vec<f64>, Error> {
-        self.state(
-            self.state_lengths()?[1],
-            Some(&Upstream::new(
-                &self.call()?,
-                forward.into(),
-                grad_out,
-                false,
-            )?),
-        )
+        self.backward_state(Some(&Upstream::new(
+            &self.call()?,
+            forward.into(),
+            grad_out,
+            false,
+        )?))
     }
 
     /// This slice of the output, given the summed forward key states.
@@ -267,16 +265,13 @@ impl<T: Real> Shard<'_, T> {
             &self.setups,
             Carried {
                 keys: Some(keys),
-                queries: None,
                 complete: !self.options.causal,
+                ..Carried::default()
             },
         )
     }
 
     /// This slice of the gradients, given the summed backward states.
-    ///
-    /// The bounds on `grad_k` and `grad_v` are what this slice's queries contribute to any key. Their
-    /// sum over all slices is the bound.
     ///
     /// # Errors
     /// As for [`Self::forward`] and [`Attention::backward`].
@@ -291,21 +286,33 @@ impl<T: Real> Shard<'_, T> {
         check_state(keys, length)?;
         check_state(queries, length)?;
         let upstream = Upstream::new(&call, forward.into(), grad_out, false)?;
+        let (queries, columns) = queries.split_at(length - self.setups.len());
         call.backward(
             &self.setups,
             &upstream,
             Carried {
-                keys: Some(keys),
+                keys: Some(&keys[..queries.len()]),
                 queries: Some(queries),
+                columns: Some(columns),
                 complete: !self.options.causal,
             },
         )
     }
 
-    fn state(&self, length: usize, upstream: Option<&Upstream<'_, T>>) -> Result<Vec<f64>, Error> {
+    fn backward_state(&self, upstream: Option<&Upstream<'_, T>>) -> Result<Vec<f64>, Error> {
+        let (states, columns) =
+            self.state(self.state_lengths()?[1] - self.setups.len(), upstream)?;
+        Ok([states, columns].concat())
+    }
+
+    fn state(
+        &self,
+        length: usize,
+        upstream: Option<&Upstream<'_, T>>,
+    ) -> Result<(Vec<f64>, Vec<f64>), Error> {
         let mut states = zeros("the state", length)?.into_raw_vec_and_offset().0;
-        self.call()?.absorb(&self.setups, upstream, &mut states)?;
-        Ok(states)
+        let columns = self.call()?.absorb(&self.setups, upstream, &mut states)?;
+        Ok((states, columns))
     }
 }
 

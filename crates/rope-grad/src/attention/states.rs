@@ -25,23 +25,25 @@ impl<T: Real> Call<'_, T> {
         Ok(())
     }
 
-    /// Adds the keys to `states`, or the queries if `upstream` is given.
+    /// Adds the keys to `states`, or the queries if `upstream` is given. Returns, for each head, a
+    /// bound on the upstream gradient that those queries hand to any one key.
     pub(super) fn absorb(
         &self,
         setups: &[Setup],
         upstream: Option<&Upstream<'_, T>>,
         states: &mut [f64],
-    ) -> Result<(), Error> {
+    ) -> Result<Vec<f64>, Error> {
         let length = states.len().checked_div(setups.len()).unwrap_or(1);
-        self.each_head(states.chunks_exact_mut(length), |index, state, context| {
-            let setup = &setups[index];
-            in_precision!(
-                setup,
-                absorb_head(self, index, setup, upstream, state, context)
-            )
-        })?;
-        if states.iter().all(|entry| entry.is_finite()) {
-            Ok(())
+        let columns =
+            self.each_head(states.chunks_exact_mut(length), |index, state, context| {
+                let setup = &setups[index];
+                in_precision!(
+                    setup,
+                    absorb_head(self, index, setup, upstream, state, context)
+                )
+            })?;
+        if states.iter().chain(&columns).all(|entry| entry.is_finite()) {
+            Ok(columns)
         } else {
             Err(Error::Overflow("the state"))
         }
@@ -64,19 +66,23 @@ fn absorb_head<T: Real, W: Real>(
     upstream: Option<&Upstream<'_, T>>,
     state: &mut [f64],
     context: &Context<'_>,
-) -> Result<(), Error> {
+) -> Result<f64, Error> {
     let (head, expansion) = (call.head(index), expansion(setup)?);
     let absorbed = if let Some(upstream) = upstream {
         let weights = upstream.weights::<W>(call, index, setup, context);
-        expansion.absorb_queries(
-            &setup.pack_queries(&head, context),
-            &weights.rows,
-            state,
-            context,
-        )
+        expansion
+            .absorb_queries(
+                &setup.pack_queries(&head, context),
+                &weights.rows,
+                state,
+                context,
+            )
+            .map(|()| weights.column)
     } else {
         let [keys, values] = setup.pack_keys::<T, W>(&head, context);
-        expansion.absorb_keys(&keys, &values, state, context)
+        expansion
+            .absorb_keys(&keys, &values, state, context)
+            .map(|()| 0.0)
     };
     absorbed.map_err(Error::from_kernel)
 }
