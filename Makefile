@@ -6,16 +6,21 @@ BIN := $(abspath $(VENV))/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # The Python module is tested from Python.
 CRATES := --locked --workspace --exclude rope-grad-py
+DEVELOP := VIRTUAL_ENV=$(abspath $(VENV)) $(BIN)/maturin develop --locked
 
-.PHONY: test test-rust test-python lint bench criterion m4 module
+.PHONY: test test-rust test-python test-binaries lint bench criterion m4
 
 test: test-rust test-python
 
-test-rust: m4
+test-binaries: m4
+	cargo test $(CRATES) --no-run
+
+test-rust: test-binaries
 	cargo test $(CRATES)
 
-test-python: module
-	cargo build --locked --release
+# The command and the module are tested with overflow checks on.
+test-python: test-binaries $(VENV)/installed
+	$(DEVELOP)
 	$(BIN)/pytest
 
 lint: m4 $(VENV)/installed
@@ -26,7 +31,8 @@ lint: m4 $(VENV)/installed
 	$(BIN)/ruff format --check python benches
 	$(BIN)/mypy
 
-bench: module
+bench: $(VENV)/installed
+	$(DEVELOP) --release
 	cargo build --locked --release -p rope-grad-benches
 	$(BIN)/python benches/python/race.py
 	RAYON_NUM_THREADS=2 cargo run --locked --release -p rope-grad-candle --example race
@@ -35,9 +41,6 @@ bench: module
 
 criterion:
 	cargo bench --locked -p rope-grad-benches
-
-module: $(VENV)/installed
-	VIRTUAL_ENV=$(abspath $(VENV)) $(BIN)/maturin develop --locked --release
 
 $(VENV)/installed: requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)

@@ -17,7 +17,7 @@ import safetensors.numpy
 import safetensors.torch
 import torch
 
-COMMAND = os.environ.get("ROPE_GRAD", Path(__file__).parents[2] / "target/release/rope-grad")
+COMMAND = os.environ.get("ROPE_GRAD", Path(__file__).parents[2] / "target/debug/rope-grad")
 # Sixteenths are exact in f16 and bf16.
 DRAWN = np.random.default_rng(0).integers(-32, 32, (4, 2, 9, 4)).astype("f4") / 16
 TENSORS = dict(zip(["q", "k", "v", "grad_out"], DRAWN, strict=True))
