@@ -90,3 +90,13 @@ pub(crate) fn product<const N: usize>(mut factors: [f64; N]) -> f64 {
     }
     product
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_product_in_range_survives_factors_that_would_leave_it() {
+        let [huge, tiny] = [700, -700].map(|power| 2_f64.powi(power));
+        assert_eq!(super::product([huge, huge, 3.0, tiny, tiny]), 3.0);
+        assert_eq!(super::product([f64::INFINITY, 0.0]), 0.0);
+    }
+}
