@@ -1,9 +1,10 @@
 //! The sums of [`crate::Gradients`] for one tile: five products for each block of keys.
 
-use super::tile::{BLOCK_KEYS, Block, Tile, stride, tile_rows};
+use super::softmax::exponentiate;
+use super::tile::{BLOCK_KEYS, Block, Tile, following, stride, tile_rows};
 use crate::Real;
 use crate::simd::{
-    Buffer, Lanes, Left, add_dot_products, add_product, exp2, from_lanes, multiply, to_lanes,
+    Buffer, Lanes, Left, add_dot_products, add_product, from_lanes, multiply, to_lanes,
 };
 
 /// Both start at the tile's first query.
@@ -78,25 +79,14 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         );
 
         // p_ij = 2^(<q_i, k_j> − shift_i)
-        let shifts: &[S::Vector] = bytemuck::cast_slice(&shifts[first..]);
-        tile.logits(
+        tile.logits(simd, &block, queries, scores);
+        exponentiate(
             simd,
-            &block,
-            queries,
-            scores,
-            #[inline(always)]
-            move |logit, vector| exp2(simd, simd.sub(logit, shifts[vector])),
+            &mut scores[..count * stride],
+            &shifts[first..][..block.vectors * S::LANES],
         );
-        simd.enter(
-            #[inline(always)]
-            || tile.mask(simd, &block, scores, T::zero()),
-        );
-        weight_operand.add_weighted(
-            simd,
-            &block,
-            scores,
-            &mut out.values[done * value_width..][..count * value_width],
-        );
+        tile.mask(simd, &block, scores, T::zero());
+        weight_operand.add_weighted(simd, &block, scores, &mut out.values[done * value_width..]);
 
         // γ_ij = p_ij <w_i, [v_j, 1]>
         let last: &[S::Vector] = bytemuck::cast_slice(&weights[value_width * stride + first..]);
@@ -106,24 +96,21 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             Left {
                 entries: values,
                 steps: [value_width, 1],
+                upcoming: following(head.values, block.keys.end, value_width),
             },
             (&weights[first..], stride),
             (scores, stride),
             #[inline(always)]
             move |dot, weight, vector| simd.mul(weight, simd.add(dot, last[vector])),
         );
-        query_operand.add_weighted(
-            simd,
-            &block,
-            scores,
-            &mut out.keys[done * width..][..count * width],
-        );
+        query_operand.add_weighted(simd, &block, scores, &mut out.keys[done * width..]);
         add_product(
             simd,
             [width, count, block.vectors],
             Left {
                 entries: keys,
                 steps: [1, width],
+                upcoming: &[],
             },
             (scores, stride),
             (&mut query_sums[first..], stride),
@@ -163,13 +150,15 @@ impl<'a, T: Real> Operand<'a, T> {
         Self::Rows(&space[..count * stride], width)
     }
 
-    /// `out_j += Σ_i scores[j][i] · row_i`.
+    /// `out_j += Σ_i scores[j][i] · row_i`. `out` starts at the block's first key.
     fn add_weighted<S: Lanes<T>>(&self, simd: S, block: &Block, scores: &[T], out: &mut [T]) {
         match *self {
             Self::Rows(rows, width) => {
                 let step = row_stride::<T>(width);
                 let rows = &rows[block.first_lane * step..];
+                let (out, later) = out.split_at_mut(block.keys.len() * width);
                 let scores = Left {
+                    upcoming: following(later, 0, width),
                     entries: scores,
                     steps: [stride::<T>(), 1],
                 };
@@ -186,7 +175,7 @@ impl<'a, T: Real> Operand<'a, T> {
                 block.vectors,
                 [scores, &lanes[block.first_lane..]],
                 stride::<T>(),
-                (out, width),
+                (&mut out[..block.keys.len() * width], width),
             ),
         }
     }

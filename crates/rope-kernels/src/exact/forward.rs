@@ -2,9 +2,10 @@
 //!
 //! When a block raises a row's maximum, the totals so far shrink by the same factor.
 
-use super::tile::{BLOCK_KEYS, Tile, stride};
+use super::softmax::Running;
+use super::tile::{BLOCK_KEYS, Tile, following, stride};
 use crate::Real;
-use crate::simd::{Buffer, Lanes, Left, exp2, from_lanes, multiply, to_lanes};
+use crate::simd::{Buffer, Lanes, Left, from_lanes, multiply, to_lanes};
 
 /// Without `shifts`, logits are bounded and every shift is zero.
 pub(crate) fn run<T: Real, S: Lanes<T>>(
@@ -25,43 +26,24 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         tile.visible.len().next_multiple_of(S::LANES),
     );
     totals.fill(T::zero());
-    maxima.fill(if online { T::neg_infinity() } else { T::zero() });
+    maxima.fill(T::neg_infinity());
     let (numerators, denominators) = totals.split_at_mut(value_width * stride);
 
     for block in tile.blocks(S::LANES) {
         let (count, first) = (block.keys.len(), block.first_lane);
-        tile.logits(
-            simd,
-            &block,
-            queries,
-            scores,
-            #[inline(always)]
-            |logit, _| logit,
-        );
-        simd.enter(
-            #[inline(always)]
-            || {
-                tile.mask(simd, &block, scores, T::neg_infinity());
-                for vector in 0..block.vectors {
-                    let (column, lane) = (vector * S::LANES, first + vector * S::LANES);
-                    let before = simd.load(&maxima[lane..]);
-                    let maximum = if online {
-                        simd.max(before, column_maximum(simd, scores, count, column))
-                    } else {
-                        before
-                    };
-                    let shrink = exp2(simd, simd.sub(before, maximum));
-                    let sum = exponentiate(simd, scores, count, column, maximum);
-                    let denominator = simd.mul_add(shrink, simd.load(&denominators[lane..]), sum);
-                    simd.store(&mut denominators[lane..], denominator);
-                    simd.store(&mut maxima[lane..], maximum);
-                    simd.store(&mut shrinks[column..], shrink);
-                }
-            },
-        );
+        tile.logits(simd, &block, queries, scores);
+        tile.mask(simd, &block, scores, T::neg_infinity());
+        let lanes = first..first + block.vectors * S::LANES;
+        let running = Running {
+            maxima: online.then_some(&mut maxima[lanes.clone()]),
+            denominators: &mut denominators[lanes],
+            shrinks,
+        };
+        running.absorb(simd, &mut scores[..count * stride]);
         let values = Left {
             entries: &head.values[block.keys.start * value_width..],
             steps: [1, value_width],
+            upcoming: following(head.values, block.keys.end, value_width),
         };
         let shrinks: &[S::Vector] = bytemuck::cast_slice(shrinks);
         multiply(
@@ -83,37 +65,4 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             T::zero()
         };
     }
-}
-
-#[inline(always)]
-fn column_maximum<T: Real, S: Lanes<T>>(
-    simd: S,
-    scores: &[T],
-    count: usize,
-    column: usize,
-) -> S::Vector {
-    let (mut maximum, mut other) = (simd.splat(T::neg_infinity()), simd.splat(T::neg_infinity()));
-    for row in scores.chunks_exact(stride::<T>()).take(count) {
-        // Two chains take turns, to hide the latency.
-        (maximum, other) = (other, simd.max(maximum, simd.load(&row[column..])));
-    }
-    simd.max(maximum, other)
-}
-
-/// Turns a column of logits into weights, and returns their sum.
-#[inline(always)]
-fn exponentiate<T: Real, S: Lanes<T>>(
-    simd: S,
-    scores: &mut [T],
-    count: usize,
-    column: usize,
-    shift: S::Vector,
-) -> S::Vector {
-    let mut sum = simd.zero();
-    for row in scores.chunks_exact_mut(stride::<T>()).take(count) {
-        let weight = exp2(simd, simd.sub(simd.load(&row[column..]), shift));
-        simd.store(&mut row[column..], weight);
-        sum = simd.add(sum, weight);
-    }
-    sum
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod backward;
 pub(crate) mod forward;
+mod softmax;
 pub(crate) mod tile;
 
 use std::ops::Range;

@@ -71,74 +71,68 @@ impl<'a, T: Real> Tile<'a, T> {
     }
 
     /// Overwrites the scores of pairs that are not visible. `scores` starts at the block's first lane.
-    #[inline(always)]
     pub(super) fn mask<S: Lanes<T>>(&self, simd: S, block: &Block, scores: &mut [T], with: T) {
-        let visible = self.visible[block.first_lane..].chunks(S::LANES);
-        for (vector, visible) in visible
-            .take_while(|visible| visible[0] < block.keys.end)
-            .enumerate()
-        {
-            let mut counts = [T::zero(); 16];
-            for (count, &visible) in counts.iter_mut().zip(visible) {
-                *count = T::narrow(f64::from(
-                    visible.saturating_sub(block.keys.start).min(BLOCK_KEYS) as u32,
-                ));
-            }
-            for key in visible[0].saturating_sub(block.keys.start)..block.keys.len() {
-                let scores = &mut scores[key * stride::<T>() + vector * S::LANES..];
-                let kept = simd.if_less(
-                    simd.splat(T::narrow(f64::from(key as u32))),
-                    simd.load(&counts),
-                    simd.load(scores),
-                    simd.splat(with),
-                );
-                simd.store(scores, kept);
-            }
-        }
+        simd.enter(
+            #[inline(always)]
+            move || {
+                let visible = self.visible[block.first_lane..].chunks(S::LANES);
+                for (vector, visible) in visible
+                    .take_while(|visible| visible[0] < block.keys.end)
+                    .enumerate()
+                {
+                    let mut counts = [T::zero(); 16];
+                    for (count, &visible) in counts.iter_mut().zip(visible) {
+                        *count = T::narrow(f64::from(
+                            visible.saturating_sub(block.keys.start).min(BLOCK_KEYS) as u32,
+                        ));
+                    }
+                    for key in visible[0].saturating_sub(block.keys.start)..block.keys.len() {
+                        let scores = &mut scores[key * stride::<T>() + vector * S::LANES..];
+                        let kept = simd.if_less(
+                            simd.splat(T::narrow(f64::from(key as u32))),
+                            simd.load(&counts),
+                            simd.load(scores),
+                            simd.splat(with),
+                        );
+                        simd.store(scores, kept);
+                    }
+                }
+            },
+        );
     }
 
-    /// `scores = finish(logits, vector)`, given the transposed queries.
+    /// Writes the block's logits to `scores`, given the transposed queries.
     ///
     /// Wide heads are summed in runs of channels. That shortens the chain of roundings, and keeps
     /// the queries of a run in cache.
-    #[inline(always)]
     pub(super) fn logits<S: Lanes<T>>(
         &self,
         simd: S,
         block: &Block,
         queries: &[T],
         scores: &mut [T],
-        finish: impl Fn(S::Vector, usize) -> S::Vector,
     ) {
-        let width = self.head.width;
+        let (width, count) = (self.head.width, block.keys.len());
+        let (keys, upcoming) = (
+            &self.head.keys[block.keys.start * width..],
+            following(self.head.keys, block.keys.end, width),
+        );
         for channel in (0..width).step_by(RUN_CHANNELS) {
-            let shape = [
-                block.keys.len(),
-                RUN_CHANNELS.min(width - channel),
-                block.vectors,
-            ];
+            let depth = RUN_CHANNELS.min(width - channel);
             let keys = Left {
-                entries: &self.head.keys[block.keys.start * width + channel..],
+                entries: &keys[channel..],
                 steps: [width, 1],
+                upcoming: upcoming
+                    .get(channel * BLOCK_KEYS..(channel + depth) * BLOCK_KEYS)
+                    .unwrap_or_default(),
             };
-            let (queries, scores) = (
-                (
-                    &queries[channel * stride::<T>() + block.first_lane..],
-                    stride::<T>(),
-                ),
-                (&mut *scores, stride::<T>()),
+            let queries = (
+                &queries[channel * stride::<T>() + block.first_lane..],
+                stride::<T>(),
             );
-            match (channel == 0, channel + RUN_CHANNELS >= width) {
-                (true, true) => multiply(
-                    simd,
-                    shape,
-                    keys,
-                    queries,
-                    scores,
-                    #[inline(always)]
-                    |sum, _, vector| finish(sum, vector),
-                ),
-                (true, false) => multiply(
+            let (shape, scores) = ([count, depth, block.vectors], (&mut *scores, stride::<T>()));
+            if channel == 0 {
+                multiply(
                     simd,
                     shape,
                     keys,
@@ -146,18 +140,17 @@ impl<'a, T: Real> Tile<'a, T> {
                     scores,
                     #[inline(always)]
                     |sum, _, _| sum,
-                ),
-                (false, false) => add_product(simd, shape, keys, queries, scores),
-                (false, true) => multiply(
-                    simd,
-                    shape,
-                    keys,
-                    queries,
-                    scores,
-                    #[inline(always)]
-                    |sum, before, vector| finish(simd.add(before, sum), vector),
-                ),
+                );
+            } else {
+                add_product(simd, shape, keys, queries, scores);
             }
         }
     }
+}
+
+/// A block's worth of rows from `row` on, or none near the end.
+pub(super) fn following<T>(matrix: &[T], row: usize, width: usize) -> &[T] {
+    matrix
+        .get(row * width..(row + BLOCK_KEYS) * width)
+        .unwrap_or_default()
 }

@@ -30,26 +30,62 @@ const DOUBLE: &[f64] = &[
 /// Subnormal ones are a hundred times slower on some processors.
 #[inline(always)]
 pub(crate) fn exp2<T: Real, S: Lanes<T>>(simd: S, x: S::Vector) -> S::Vector {
+    exp2_each(simd, [x])[0]
+}
+
+/// Several vectors take each step together, which hides its latency.
+#[inline(always)]
+fn exp2_each<T: Real, S: Lanes<T>, const V: usize>(simd: S, x: [S::Vector; V]) -> [S::Vector; V] {
     let (coefficients, cutoff) = if size_of::<T>() == 4 {
         (SINGLE, -60.0)
     } else {
         (DOUBLE, -900.0)
     };
-    // Adding 1.5 / epsilon rounds to a whole number.
-    let rounder = simd.splat(T::narrow(1.5) / T::epsilon());
-    let whole = simd.sub(simd.add(x, rounder), rounder);
-    let fraction = simd.sub(x, whole);
-    let mut value = simd.splat(T::narrow(coefficients[coefficients.len() - 1]));
-    for power in (0..coefficients.len() - 1).rev() {
-        value = simd.mul_add(value, fraction, simd.splat(T::narrow(coefficients[power])));
+    let (mut whole, mut fraction) = (x, x);
+    for v in 0..V {
+        whole[v] = simd.round(x[v]);
+        fraction[v] = simd.sub(x[v], whole[v]);
     }
-    value = simd.mul_add(value, fraction, simd.splat(T::one()));
-    simd.if_less(
-        simd.splat(T::narrow(cutoff)),
-        x,
-        simd.mul(value, simd.power_of_two(whole)),
-        simd.zero(),
-    )
+    let mut value = [simd.splat(T::narrow(coefficients[coefficients.len() - 1])); V];
+    for power in (0..coefficients.len() - 1).rev() {
+        for v in 0..V {
+            value[v] = simd.mul_add(
+                value[v],
+                fraction[v],
+                simd.splat(T::narrow(coefficients[power])),
+            );
+        }
+    }
+    for v in 0..V {
+        let power = simd.scale(
+            simd.mul_add(value[v], fraction[v], simd.splat(T::one())),
+            whole[v],
+        );
+        value[v] = simd.if_less(simd.splat(T::narrow(cutoff)), x[v], power, simd.zero());
+    }
+    value
+}
+
+/// Replaces `x` by `2^(x − shift)` in `V` columns of vectors from `column` on, and sums each column.
+#[inline(always)]
+pub(crate) fn exp2_columns<T: Real, S: Lanes<T>, const V: usize>(
+    simd: S,
+    (rows, stride): (&mut [S::Vector], usize),
+    column: usize,
+    shifts: [S::Vector; V],
+) -> [S::Vector; V] {
+    let mut sums = [simd.zero(); V];
+    for row in rows.chunks_exact_mut(stride) {
+        let (row, mut shifted) = (&mut row[column..][..V], shifts);
+        for v in 0..V {
+            shifted[v] = simd.sub(row[v], shifts[v]);
+        }
+        let powers = exp2_each(simd, shifted);
+        for v in 0..V {
+            (row[v], sums[v]) = (powers[v], simd.add(sums[v], powers[v]));
+        }
+    }
+    sums
 }
 
 pub(crate) fn exp2_slice<T: Real, S: Lanes<T>>(simd: S, entries: &mut [T], shift: T) {

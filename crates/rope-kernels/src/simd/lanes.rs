@@ -2,10 +2,10 @@
 
 use bytemuck::Pod;
 
-use super::unzip::Unzip;
+use super::native::Native;
 
 /// Vectors of `T` on one instruction set.
-pub trait Lanes<T: Pod>: Unzip {
+pub trait Lanes<T: Pod>: Native {
     type Vector: Pod + Send + Sync;
     const LANES: usize = size_of::<Self::Vector>() / size_of::<T>();
 
@@ -24,9 +24,9 @@ pub trait Lanes<T: Pod>: Unzip {
         then: Self::Vector,
         otherwise: Self::Vector,
     ) -> Self::Vector;
-    /// `2^n` for whole `n` within the normal exponents. `n` is added to a constant that leaves the
-    /// biased exponent in the low bits of a 32-bit word, from where it is shifted into place.
-    fn power_of_two(self, n: Self::Vector) -> Self::Vector;
+    fn round(self, x: Self::Vector) -> Self::Vector;
+    /// `x · 2^n`, for whole `n` within the normal exponents.
+    fn scale(self, x: Self::Vector, n: Self::Vector) -> Self::Vector;
     /// The even and the odd entries of `a` followed by `b`.
     fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2];
     fn masked_load(self, entries: &[T]) -> Self::Vector;
@@ -74,7 +74,7 @@ pub trait Lanes<T: Pod>: Unzip {
     }
 }
 
-impl<S: Unzip> Lanes<f32> for S {
+impl<S: Native> Lanes<f32> for S {
     type Vector = S::f32s;
 
     #[inline(always)]
@@ -112,12 +112,12 @@ impl<S: Unzip> Lanes<f32> for S {
         self.select_f32s(self.less_than_f32s(a, b), then, otherwise)
     }
     #[inline(always)]
-    fn power_of_two(self, n: Self::Vector) -> Self::Vector {
-        shift_words(
-            self,
-            self.add_f32s(n, self.splat_f32s((3 << 22) as f32 + 127.0)),
-            23,
-        )
+    fn round(self, x: Self::Vector) -> Self::Vector {
+        self.round_f32s(x)
+    }
+    #[inline(always)]
+    fn scale(self, x: Self::Vector, n: Self::Vector) -> Self::Vector {
+        self.scale_f32s(x, n)
     }
     #[inline(always)]
     fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2] {
@@ -125,15 +125,15 @@ impl<S: Unzip> Lanes<f32> for S {
     }
     #[inline(always)]
     fn masked_load(self, entries: &[f32]) -> Self::Vector {
-        self.partial_load_f32s(entries)
+        self.load_some_f32s(entries)
     }
     #[inline(always)]
     fn masked_store(self, entries: &mut [f32], vector: Self::Vector) {
-        self.partial_store_f32s(entries, vector);
+        self.store_some_f32s(entries, vector);
     }
 }
 
-impl<S: Unzip> Lanes<f64> for S {
+impl<S: Native> Lanes<f64> for S {
     type Vector = S::f64s;
 
     #[inline(always)]
@@ -171,12 +171,12 @@ impl<S: Unzip> Lanes<f64> for S {
         self.select_f64s(self.less_than_f64s(a, b), then, otherwise)
     }
     #[inline(always)]
-    fn power_of_two(self, n: Self::Vector) -> Self::Vector {
-        shift_words(
-            self,
-            self.add_f64s(n, self.splat_f64s(f64::from(3 << 19) + 1023.0)),
-            20,
-        )
+    fn round(self, x: Self::Vector) -> Self::Vector {
+        self.round_f64s(x)
+    }
+    #[inline(always)]
+    fn scale(self, x: Self::Vector, n: Self::Vector) -> Self::Vector {
+        self.scale_f64s(x, n)
     }
     #[inline(always)]
     fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2] {
@@ -184,20 +184,10 @@ impl<S: Unzip> Lanes<f64> for S {
     }
     #[inline(always)]
     fn masked_load(self, entries: &[f64]) -> Self::Vector {
-        self.partial_load_f64s(entries)
+        self.load_some_f64s(entries)
     }
     #[inline(always)]
     fn masked_store(self, entries: &mut [f64], vector: Self::Vector) {
-        self.partial_store_f64s(entries, vector);
+        self.store_some_f64s(entries, vector);
     }
-}
-
-/// Shifts each 32-bit word left. A scalar `f64` is two words.
-#[inline(always)]
-fn shift_words<S: Unzip, V: Pod>(simd: S, vector: V, bits: u32) -> V {
-    let mut vectors = [vector];
-    for words in bytemuck::cast_slice_mut::<V, S::u32s>(&mut vectors) {
-        *words = simd.wrapping_dyn_shl_u32s(*words, simd.splat_u32s(bits));
-    }
-    vectors[0]
 }

@@ -1,7 +1,6 @@
 //! Products of small matrices, one block of registers at a time.
 //!
-//! This is the only unsafe code of the workspace: each product checks the extent of its operands
-//! once, and its inner loops then read without checks.
+//! Each product checks the extent of its operands once, and its inner loops then read without checks.
 #![allow(unsafe_code)]
 
 use super::{Lanes, lane_sums};
@@ -12,6 +11,8 @@ use crate::Real;
 pub(crate) struct Left<'a, T> {
     pub entries: &'a [T],
     pub steps: [usize; 2],
+    /// What a later product will read from main memory. This one prefetches it, a little at a time.
+    pub upcoming: &'a [T],
 }
 
 /// Panics unless a matrix of this shape and these steps lies within `entries`.
@@ -42,6 +43,8 @@ pub(crate) fn multiply<T: Real, S: Lanes<T>>(
             let mut product = Product {
                 simd,
                 depth,
+                ahead: left.upcoming.as_ptr().cast(),
+                pace: (PACE_UNIT * size_of_val(left.upcoming)).div_ceil(rows * depth * vectors),
                 left,
                 right,
                 out,
@@ -81,9 +84,14 @@ pub(crate) fn add_product<T: Real, S: Lanes<T>>(
     );
 }
 
+const PACE_UNIT: usize = 64;
+
 struct Product<'a, T, S, F> {
     simd: S,
     depth: usize,
+    /// The next address to prefetch, and the bytes to advance in [`PACE_UNIT`] multiply-adds.
+    ahead: *const u8,
+    pace: usize,
     left: Left<'a, T>,
     right: (&'a [T], usize),
     out: (&'a mut [T], usize),
@@ -119,6 +127,13 @@ impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector> Prod
             let left = self.left.entries.as_ptr().add(row * row_step);
             let right = self.right.0.as_ptr().add(vector * S::LANES);
             for k in 0..self.depth {
+                // A narrow block has no load to spare.
+                if V > 1 {
+                    simd.prefetch(self.ahead);
+                    self.ahead = self
+                        .ahead
+                        .wrapping_add((self.pace * R * V).div_ceil(PACE_UNIT));
+                }
                 let right = right
                     .add(k * self.right.1)
                     .cast::<[S::Vector; V]>()

@@ -12,11 +12,13 @@ mod buffer;
 mod exp2;
 mod lanes;
 mod matmul;
+mod native;
 mod transpose;
-mod unzip;
+#[cfg(target_arch = "x86_64")]
+mod x86;
 
 pub(crate) use buffer::Buffer;
-pub(crate) use exp2::{exp2, exp2_slice};
+pub(crate) use exp2::{exp2, exp2_columns, exp2_slice};
 pub(crate) use lanes::Lanes;
 pub(crate) use matmul::{Left, add_dot_products, add_product, multiply};
 pub(crate) use transpose::{from_lanes, lane_sums, to_lanes};

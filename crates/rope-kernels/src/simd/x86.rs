@@ -1,0 +1,155 @@
+//! [`Native`] for AVX-512 and AVX2.
+//!
+//! `pulp` reaches masked loads and stores through an indirect call, which empties the registers.
+//! Here they are single instructions, and unsafe only because they take pointers.
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::{__m256i, _MM_FROUND_NO_EXC, _MM_FROUND_TO_NEAREST_INT, _MM_HINT_T1};
+
+use bytemuck::cast;
+use pulp::x86::{V3, V4};
+
+use super::native::Native;
+
+const NEAREST: i32 = _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC;
+
+/// One bit for each of the first `count` lanes.
+#[inline(always)]
+fn first_bits(count: usize) -> u16 {
+    ((1_u32 << count.min(16)) - 1) as u16
+}
+
+impl Native for V4 {
+    #[inline(always)]
+    fn unzip_f32s(self, a: Self::f32s, b: Self::f32s) -> [Self::f32s; 2] {
+        let even: [u32; 16] = [0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30];
+        let odd: [u32; 16] = [1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31];
+        let (isa, a, b) = (self.avx512f, cast(a), cast(b));
+        cast([
+            isa._mm512_permutex2var_ps(a, cast(even), b),
+            isa._mm512_permutex2var_ps(a, cast(odd), b),
+        ])
+    }
+
+    #[inline(always)]
+    fn unzip_f64s(self, a: Self::f64s, b: Self::f64s) -> [Self::f64s; 2] {
+        let even: [u64; 8] = [0, 2, 4, 6, 8, 10, 12, 14];
+        let odd: [u64; 8] = [1, 3, 5, 7, 9, 11, 13, 15];
+        let (isa, a, b) = (self.avx512f, cast(a), cast(b));
+        cast([
+            isa._mm512_permutex2var_pd(a, cast(even), b),
+            isa._mm512_permutex2var_pd(a, cast(odd), b),
+        ])
+    }
+
+    #[inline(always)]
+    fn round_f32s(self, x: Self::f32s) -> Self::f32s {
+        cast(self.avx512f._mm512_roundscale_ps::<NEAREST>(cast(x)))
+    }
+
+    #[inline(always)]
+    fn round_f64s(self, x: Self::f64s) -> Self::f64s {
+        cast(self.avx512f._mm512_roundscale_pd::<NEAREST>(cast(x)))
+    }
+
+    #[inline(always)]
+    fn scale_f32s(self, x: Self::f32s, n: Self::f32s) -> Self::f32s {
+        cast(self.avx512f._mm512_scalef_ps(cast(x), cast(n)))
+    }
+
+    #[inline(always)]
+    fn scale_f64s(self, x: Self::f64s, n: Self::f64s) -> Self::f64s {
+        cast(self.avx512f._mm512_scalef_pd(cast(x), cast(n)))
+    }
+
+    #[inline(always)]
+    fn load_some_f32s(self, entries: &[f32]) -> Self::f32s {
+        let mask = first_bits(entries.len());
+        // SAFETY: here and below, the mask covers only lanes within `entries`.
+        cast(unsafe { self.avx512f._mm512_maskz_loadu_ps(mask, entries.as_ptr()) })
+    }
+
+    #[inline(always)]
+    fn load_some_f64s(self, entries: &[f64]) -> Self::f64s {
+        let mask = first_bits(entries.len()) as u8;
+        cast(unsafe { self.avx512f._mm512_maskz_loadu_pd(mask, entries.as_ptr()) })
+    }
+
+    #[inline(always)]
+    fn store_some_f32s(self, entries: &mut [f32], vector: Self::f32s) {
+        let (mask, target) = (first_bits(entries.len()), entries.as_mut_ptr());
+        unsafe {
+            self.avx512f
+                ._mm512_mask_storeu_ps(target, mask, cast(vector))
+        }
+    }
+
+    #[inline(always)]
+    fn store_some_f64s(self, entries: &mut [f64], vector: Self::f64s) {
+        let (mask, target) = (first_bits(entries.len()) as u8, entries.as_mut_ptr());
+        unsafe {
+            self.avx512f
+                ._mm512_mask_storeu_pd(target, mask, cast(vector))
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(self, address: *const u8) {
+        self.sse._mm_prefetch::<_MM_HINT_T1>(address.cast());
+    }
+}
+
+/// AVX2 shuffles within 128-bit halves. Swapping the middle quarters finishes the job.
+const SWAP_MIDDLE: i32 = 0b11_01_10_00;
+
+/// All ones in each 32-bit word that `entries` reaches.
+#[inline(always)]
+fn first_words<T>(simd: V3, entries: &[T]) -> __m256i {
+    let words = (size_of_val(entries) / 4).min(8) as i32;
+    simd.avx2
+        ._mm256_cmpgt_epi32(cast([words; 8]), cast([0, 1, 2, 3, 4, 5, 6, 7]))
+}
+
+impl Native for V3 {
+    #[inline(always)]
+    fn unzip_f32s(self, a: Self::f32s, b: Self::f32s) -> [Self::f32s; 2] {
+        let even = self
+            .avx
+            ._mm256_shuffle_ps::<0b10_00_10_00>(cast(a), cast(b));
+        let odd = self
+            .avx
+            ._mm256_shuffle_ps::<0b11_01_11_01>(cast(a), cast(b));
+        cast([
+            self.avx2._mm256_permute4x64_pd::<SWAP_MIDDLE>(cast(even)),
+            self.avx2._mm256_permute4x64_pd::<SWAP_MIDDLE>(cast(odd)),
+        ])
+    }
+
+    #[inline(always)]
+    fn unzip_f64s(self, a: Self::f64s, b: Self::f64s) -> [Self::f64s; 2] {
+        let even = self.avx._mm256_unpacklo_pd(cast(a), cast(b));
+        let odd = self.avx._mm256_unpackhi_pd(cast(a), cast(b));
+        cast([
+            self.avx2._mm256_permute4x64_pd::<SWAP_MIDDLE>(even),
+            self.avx2._mm256_permute4x64_pd::<SWAP_MIDDLE>(odd),
+        ])
+    }
+
+    #[inline(always)]
+    fn load_some_f32s(self, entries: &[f32]) -> Self::f32s {
+        let mask = first_words(self, entries);
+        // SAFETY: here and below, the mask covers only lanes within `entries`.
+        cast(unsafe { self.avx._mm256_maskload_ps(entries.as_ptr(), mask) })
+    }
+
+    #[inline(always)]
+    fn load_some_f64s(self, entries: &[f64]) -> Self::f64s {
+        let mask = first_words(self, entries);
+        cast(unsafe { self.avx._mm256_maskload_pd(entries.as_ptr(), mask) })
+    }
+
+    #[inline(always)]
+    fn prefetch(self, address: *const u8) {
+        self.sse._mm_prefetch::<_MM_HINT_T1>(address.cast());
+    }
+}
