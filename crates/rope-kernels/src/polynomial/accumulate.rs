@@ -28,8 +28,8 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         // An odd length keeps the rows from sharing cache sets.
         let vectors = tile.len().div_ceil(S::LANES);
         let stride = vectors | 1;
-        let [table, payload] = scratch.pieces(
-            [basis.table_rows, basis.padded_columns()].map(|rows| rows * stride * S::LANES),
+        let [table, payload, by_token] = scratch.pieces(
+            [basis.table_rows, basis.padded_columns, 9].map(|rows| rows * stride * S::LANES),
         );
         let (table, payload) = simd.enter(
             #[inline(always)]
@@ -40,58 +40,86 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
                 )
             },
         );
-        let groups = state
-            .chunks_exact_mut(basis.halves.len() * basis.group)
-            .zip(payload.chunks_exact(basis.group * stride));
-        for (state, payload) in groups {
-            with_group!(
-                basis,
-                group(
-                    simd,
-                    &basis.halves,
-                    table,
-                    payload,
-                    [vectors, stride],
-                    state
-                )
-            );
+        // Lanes past the last token hold the monomials of zero, and must not count.
+        let plain_sums = tile.ends_in_one(basis) && tile.len().is_multiple_of(S::LANES);
+        for (columns, state) in basis.split(state) {
+            let by_token = &mut bytemuck::cast_slice_mut(by_token)[..vectors * columns.len()];
+            let group = Group {
+                halves: &basis.halves,
+                table,
+                payload: &payload[columns.start * stride..],
+                stride,
+                ends_in_one: plain_sums && columns.end == basis.columns,
+            };
+            with_group!(columns, W => add_group::<T, S, W>(simd, group, by_token, state));
         }
     }
 }
 
-fn group<T: Real, S: Lanes<T>, const W: usize>(
+/// A tile's table of halves, and its payload from one group of columns on.
+#[derive(Clone, Copy)]
+struct Group<'a, V> {
+    halves: &'a [[u32; 2]],
+    table: &'a [V],
+    payload: &'a [V],
+    stride: usize,
+    /// The last column needs only additions, which some processors do beside multiplications.
+    ends_in_one: bool,
+}
+
+fn add_group<T: Real, S: Lanes<T>, const W: usize>(
     simd: S,
-    halves: &[[u32; 2]],
-    table: &[S::Vector],
-    payload: &[S::Vector],
-    [vectors, stride]: [usize; 2],
+    group: Group<'_, S::Vector>,
+    by_token: &mut [S::Vector],
     state: &mut [f64],
 ) {
     // Token-major, so that the inner loop walks one pointer.
-    let mut by_token = [[simd.zero(); W]; MAX_VECTORS];
-    for (vector, columns) in by_token[..vectors].iter_mut().enumerate() {
-        *columns = std::array::from_fn(|column| payload[column * stride + vector]);
-    }
-    let payload = &by_token[..vectors];
+    let by_token = by_token.as_chunks_mut::<W>().0;
     simd.enter(
         #[inline(always)]
-        || match (S::REGISTER_COUNT >= 32, W) {
-            (true, 7..) => blocks::<T, S, 3, W>(simd, halves, table, payload, stride, state),
-            (true, _) => blocks::<T, S, 4, W>(simd, halves, table, payload, stride, state),
-            (false, 7..) => blocks::<T, S, 1, W>(simd, halves, table, payload, stride, state),
-            (false, _) => blocks::<T, S, 2, W>(simd, halves, table, payload, stride, state),
+        || {
+            for (vector, columns) in by_token.iter_mut().enumerate() {
+                for (c, column) in columns.iter_mut().enumerate() {
+                    *column = group.payload[c * group.stride + vector];
+                }
+            }
+        },
+    );
+    if W % 2 == 1 && group.ends_in_one {
+        by_registers::<T, S, W, true>(simd, group, by_token, state)
+    } else {
+        by_registers::<T, S, W, false>(simd, group, by_token, state)
+    }
+}
+
+fn by_registers<T: Real, S: Lanes<T>, const W: usize, const ONE: bool>(
+    simd: S,
+    group: Group<'_, S::Vector>,
+    payload: &[[S::Vector; W]],
+    state: &mut [f64],
+) {
+    simd.enter(
+        #[inline(always)]
+        move || match (S::REGISTER_COUNT >= 32, W) {
+            (true, 7..) => blocks::<T, S, 3, W, ONE>(simd, group, payload, state),
+            (true, _) => blocks::<T, S, 4, W, ONE>(simd, group, payload, state),
+            (false, 7..) => blocks::<T, S, 1, W, ONE>(simd, group, payload, state),
+            (false, _) => blocks::<T, S, 2, W, ONE>(simd, group, payload, state),
         },
     );
 }
 
 /// `M` monomials by `W` columns at a time.
 #[inline(always)]
-fn blocks<T: Real, S: Lanes<T>, const M: usize, const W: usize>(
+fn blocks<T: Real, S: Lanes<T>, const M: usize, const W: usize, const ONE: bool>(
     simd: S,
-    halves: &[[u32; 2]],
-    table: &[S::Vector],
+    Group {
+        halves,
+        table,
+        stride,
+        ..
+    }: Group<'_, S::Vector>,
     payload: &[[S::Vector; W]],
-    stride: usize,
     state: &mut [f64],
 ) {
     for (halves, state) in halves
@@ -114,7 +142,11 @@ fn blocks<T: Real, S: Lanes<T>, const M: usize, const W: usize>(
             }
             for c in 0..W {
                 for m in 0..M {
-                    sums[m][c] = simd.mul_add(features[m], payload[vector][c], sums[m][c]);
+                    sums[m][c] = if ONE && c == W - 1 {
+                        simd.add(features[m], sums[m][c])
+                    } else {
+                        simd.mul_add(features[m], payload[vector][c], sums[m][c])
+                    };
                 }
             }
         }

@@ -3,12 +3,16 @@
 //! Each monomial is the product of two rows of a small table, which holds the monomials up to half
 //! the degree. So features cost one multiplication each, are never stored, and need no branch.
 //!
-//! A state has one row for each monomial. Its columns come in groups that fit the registers:
-//! entry `(m, c)` is at `((c / group) · monomials + m) · group + c % group`.
+//! A state has one row for each monomial. Its columns come in groups that fit the registers, and it
+//! is stored group after group, each row-major. A weighted state is row-major as a whole.
+
+use std::ops::Range;
+use std::slice::ChunksExactMut;
 
 use lowrank::Monomials;
 
 use crate::Real;
+use crate::exact::cut;
 use crate::simd::{Lanes, to_lanes};
 
 /// Monomials are padded to a multiple of this, which every kernel's block divides.
@@ -19,21 +23,38 @@ pub struct Basis {
     pub(super) width: usize,
     /// The columns of a state: the values, then a 1.
     pub(super) columns: usize,
-    /// 3, 5, 7 or 9.
-    pub(super) group: usize,
+    pub(super) padded_columns: usize,
     pub(super) table_rows: usize,
     pub(super) halves: Vec<[u32; 2]>,
     weights: Vec<f64>,
 }
 
-/// Calls a kernel with the basis' group of columns as its constant parameter.
+/// Groups of 8 columns, and a last one of 3, 5, 7 or 9 that may reach past the end.
+pub(super) fn groups(columns: usize) -> impl Iterator<Item = Range<usize>> {
+    let mut start = 0;
+    std::iter::from_fn(move || {
+        let width = match columns.checked_sub(start)? {
+            0 => return None,
+            8 | 10.. => 8,
+            rest => rest.max(3) | 1,
+        };
+        start += width;
+        Some(start - width..start)
+    })
+}
+
+/// Evaluates an expression in which the constant `W` is the width of a group.
 macro_rules! with_group {
-    ($basis:expr, $kernel:ident($($argument:expr),*)) => {
-        match $basis.group {
-            3 => $kernel::<_, _, 3>($($argument),*),
-            5 => $kernel::<_, _, 5>($($argument),*),
-            7 => $kernel::<_, _, 7>($($argument),*),
-            _ => $kernel::<_, _, 9>($($argument),*),
+    ($group:expr, $width:ident => $body:expr) => {
+        with_group!($group, $width => $body, 3, 5, 7, 8, 9)
+    };
+    ($group:expr, $width:ident => $body:expr, $($value:literal),*) => {
+        match $group.len() {
+            $($value => {
+                const $width: usize = $value;
+                $body
+            })*
+            _ => unreachable!("`groups` makes no other width"),
         }
     };
 }
@@ -63,34 +84,45 @@ impl Basis {
         weights.resize(padded, 0.0);
         halves.resize(padded, [0, 0]);
         let columns = value_width + 1;
-        let group = columns.div_ceil(columns.div_ceil(9)).max(3) | 1;
         let table_rows = monomials.up_to((coefficients.len() / 2).max(1));
         Self {
             width,
             columns,
-            group,
+            padded_columns: groups(columns).map(|group| group.len()).sum(),
             table_rows,
             halves,
             weights,
         }
     }
 
-    pub(super) fn padded_columns(&self) -> usize {
-        self.columns.next_multiple_of(self.group)
+    pub(super) fn state_len(&self) -> usize {
+        self.halves.len() * self.padded_columns
     }
 
-    pub(super) fn state_len(&self) -> usize {
-        self.halves.len() * self.padded_columns()
+    /// Each group of columns with its part of `state`.
+    pub(super) fn split<'s>(
+        &self,
+        mut state: &'s mut [f64],
+    ) -> impl Iterator<Item = (Range<usize>, &'s mut [f64])> {
+        groups(self.columns).map(move |group| {
+            (
+                group.clone(),
+                cut(&mut state, group.len() * self.halves.len()),
+            )
+        })
     }
 
     /// `diag(weights) · state`. The state may belong to a basis of higher degree.
+    #[inline(always)]
     pub(super) fn weigh<T: Real>(&self, state: &[f64], weighted: &mut Vec<T>) {
         weighted.resize(self.state_len(), T::zero());
-        let groups = state.chunks_exact(state.len() / self.padded_columns() * self.group);
-        for (state, weighted) in
-            groups.zip(weighted.chunks_exact_mut(self.halves.len() * self.group))
-        {
-            with_group!(self, scale_rows(state, &self.weights, weighted));
+        let monomials = state.len() / self.padded_columns;
+        for group in groups(self.columns) {
+            let (rows, scaled) = (
+                &state[group.start * monomials..],
+                weighted.chunks_exact_mut(self.padded_columns),
+            );
+            with_group!(group, W => scale_rows::<T, W>(rows, &self.weights, scaled, group.start));
         }
     }
 
@@ -104,11 +136,10 @@ impl Basis {
                 powers[low as usize] * powers[high as usize]
             };
         }
-        for (row, power) in state
-            .chunks_exact_mut(self.group)
-            .zip(powers.iter().cycle())
-        {
-            row.iter_mut().for_each(|entry| *entry *= power);
+        for (group, state) in self.split(state) {
+            for (row, power) in state.chunks_exact_mut(group.len()).zip(&powers) {
+                row.iter_mut().for_each(|entry| *entry *= power);
+            }
         }
     }
 
@@ -147,14 +178,18 @@ impl Basis {
     }
 }
 
-fn scale_rows<A: Real, B: Real, const W: usize>(rows: &[A], scales: &[f64], scaled: &mut [B]) {
-    for ((row, scale), scaled) in rows
-        .as_chunks::<W>()
-        .0
-        .iter()
-        .zip(scales)
-        .zip(scaled.as_chunks_mut::<W>().0)
-    {
-        *scaled = row.map(|entry| B::narrow(entry.widen() * scale));
+#[inline(always)]
+fn scale_rows<T: Real, const W: usize>(
+    rows: &[f64],
+    scales: &[f64],
+    scaled: ChunksExactMut<'_, T>,
+    column: usize,
+) {
+    for ((row, scale), scaled) in rows.as_chunks::<W>().0.iter().zip(scales).zip(scaled) {
+        // Without this barrier the compiler puts rows across lanes, and gathers them.
+        std::hint::black_box(());
+        for (scaled, entry) in scaled[column..][..W].iter_mut().zip(row) {
+            *scaled = T::narrow(entry * scale);
+        }
     }
 }

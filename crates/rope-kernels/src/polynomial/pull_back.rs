@@ -3,10 +3,13 @@
 //! This is reverse-mode differentiation: each monomial hands `t` to its two halves in the table,
 //! and then each row of the table to its own halves, until only the variables are left.
 
-use super::basis::{Basis, with_group};
+use super::basis::Basis;
 use super::tokens::Tokens;
 use crate::Real;
 use crate::simd::{Buffer, Lanes, from_lanes};
+
+/// Stands for a payload that is read from memory, and so may have any width.
+const ANY: usize = 0;
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(
     simd: S,
@@ -16,34 +19,19 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     out: &mut [T],
     scratch: &mut Buffer<T>,
 ) {
-    with_group!(
-        basis,
-        by_registers(simd, basis, weighted, tokens, out, scratch)
-    );
+    // Values of width 4 and 8 fit the registers, which leaves the loads to the product rule.
+    let kernel = match (S::REGISTER_COUNT >= 32, tokens.payload_width) {
+        (true, 4) => tiles::<T, S, 2, 2, 4>,
+        (true, 5) => tiles::<T, S, 2, 2, 5>,
+        (true, 8) => tiles::<T, S, 2, 2, 8>,
+        (true, 9) => tiles::<T, S, 2, 2, 9>,
+        (true, _) => tiles::<T, S, 2, 6, ANY>,
+        (false, _) => tiles::<T, S, 2, 4, ANY>,
+    };
+    kernel(simd, basis, weighted, tokens, out, scratch);
 }
 
-fn by_registers<T: Real, S: Lanes<T>, const W: usize>(
-    simd: S,
-    basis: &Basis,
-    weighted: &[T],
-    tokens: Tokens<'_, T>,
-    out: &mut [T],
-    scratch: &mut Buffer<T>,
-) {
-    simd.enter(
-        #[inline(always)]
-        || {
-            if 2 * W + 8 <= S::REGISTER_COUNT {
-                tiles::<T, S, 2, 2, W>(simd, basis, weighted, tokens, out, scratch)
-            } else {
-                tiles::<T, S, 1, 3, W>(simd, basis, weighted, tokens, out, scratch)
-            }
-        },
-    );
-}
-
-/// `V` vectors of tokens by `M` monomials at a time, with `W` columns of payload in registers.
-#[inline(always)]
+/// `V` vectors of tokens by `M` monomials at a time, for a payload of `W` columns.
 fn tiles<T: Real, S: Lanes<T>, const V: usize, const M: usize, const W: usize>(
     simd: S,
     basis: &Basis,
@@ -53,51 +41,79 @@ fn tiles<T: Real, S: Lanes<T>, const V: usize, const M: usize, const W: usize>(
     scratch: &mut Buffer<T>,
 ) {
     let tile = V * S::LANES;
-    let [table, adjoint_space, payload] = scratch.pieces(
-        [basis.table_rows, basis.table_rows, basis.padded_columns()].map(|rows| rows * tile),
-    );
+    let [table, adjoint_space, payload] = scratch
+        .pieces([basis.table_rows, basis.table_rows, tokens.payload_width].map(|rows| rows * tile));
     for (tokens, out) in tokens.chunks(tile).zip(out.chunks_mut(tile * basis.width)) {
-        let table = basis
-            .fill_table(simd, tokens.points, table, V)
-            .as_chunks::<V>()
-            .0;
-        let payload = tokens
-            .payload_lanes(simd, basis, payload, V)
-            .as_chunks::<V>()
-            .0;
-        assert!(!table.is_empty());
         adjoint_space.fill(T::zero());
-        let adjoints = &mut bytemuck::cast_slice_mut(adjoint_space)
-            .as_chunks_mut::<V>()
-            .0[..table.len()];
-        let groups = weighted.as_chunks::<W>().0.chunks_exact(basis.halves.len());
-        for (weighted, &payload) in groups.zip(payload.as_chunks::<W>().0) {
-            for (halves, rows) in basis
-                .halves
-                .as_chunks::<M>()
-                .0
-                .iter()
-                .zip(weighted.as_chunks::<M>().0)
-                .rev()
-            {
-                let mut dots = [[simd.zero(); V]; M];
-                for c in 0..W {
-                    for m in 0..M {
-                        let entry = simd.splat(rows[m][c]);
-                        for v in 0..V {
-                            dots[m][v] = simd.mul_add(entry, payload[c][v], dots[m][v]);
-                        }
-                    }
+        simd.enter(
+            #[inline(always)]
+            || {
+                let table = basis
+                    .fill_table(simd, tokens.points, table, V)
+                    .as_chunks::<V>()
+                    .0;
+                let payload = tokens
+                    .payload_lanes(simd, basis, payload, V)
+                    .as_chunks::<V>()
+                    .0;
+                let held: [_; W] = payload[..W].try_into().expect("the lengths agree");
+                let payload = if W == ANY { payload } else { &held };
+                assert!(!table.is_empty());
+                let adjoints = &mut bytemuck::cast_slice_mut(adjoint_space)
+                    .as_chunks_mut::<V>()
+                    .0[..table.len()];
+                if tokens.ends_in_one(basis) {
+                    monomials::<T, S, V, M, true>(simd, basis, weighted, payload, table, adjoints);
+                } else {
+                    monomials::<T, S, V, M, false>(simd, basis, weighted, payload, table, adjoints);
                 }
-                for m in 0..M {
-                    hand_down(simd, dots[m], halves[m], table, adjoints);
+                for row in (basis.width + 1..basis.table_rows).rev() {
+                    hand_down(simd, adjoints[row], basis.halves[row], table, adjoints);
+                }
+            },
+        );
+        from_lanes(simd, (&adjoint_space[tile..], tile), (out, basis.width));
+    }
+}
+
+/// Hands each monomial's `t` to its halves. If the payload ends in an implied `ONE`, that costs no
+/// multiplication.
+#[inline(always)]
+fn monomials<T: Real, S: Lanes<T>, const V: usize, const M: usize, const ONE: bool>(
+    simd: S,
+    basis: &Basis,
+    weighted: &[T],
+    payload: &[[S::Vector; V]],
+    table: &[[S::Vector; V]],
+    adjoints: &mut [[S::Vector; V]],
+) {
+    let (stride, columns) = (basis.padded_columns, payload.len() + usize::from(ONE));
+    for (halves, block) in basis
+        .halves
+        .as_chunks::<M>()
+        .0
+        .iter()
+        .zip(weighted.chunks_exact(M * stride))
+        .rev()
+    {
+        let (mut dots, mut rows) = ([[simd.zero(); V]; M], [&block[..columns]; M]);
+        for m in 0..M {
+            rows[m] = &block[m * stride..][..columns];
+            if ONE {
+                dots[m] = [simd.splat(rows[m][columns - 1]); V];
+            }
+        }
+        for c in 0..payload.len() {
+            for m in 0..M {
+                let entry = simd.splat(rows[m][c]);
+                for v in 0..V {
+                    dots[m][v] = simd.mul_add(entry, payload[c][v], dots[m][v]);
                 }
             }
         }
-        for row in (basis.width + 1..basis.table_rows).rev() {
-            hand_down(simd, adjoints[row], basis.halves[row], table, adjoints);
+        for m in 0..M {
+            hand_down(simd, dots[m], halves[m], table, adjoints);
         }
-        from_lanes(simd, (&adjoint_space[tile..], tile), (out, basis.width));
     }
 }
 

@@ -157,10 +157,16 @@ impl<T: Real> Sweep<'_, T> {
                     }
                     if state.iter().any(|&entry| entry != 0.0) {
                         if index == 0 || !step.sources.is_empty() {
-                            self.bases
-                                .iter()
-                                .zip(&mut reader.weighted)
-                                .for_each(|(basis, weighted)| basis.weigh(&state, weighted));
+                            context.instructions.vectorize(
+                                #[inline(always)]
+                                || {
+                                    for (basis, weighted) in
+                                        self.bases.iter().zip(&mut reader.weighted)
+                                    {
+                                        basis.weigh(&state, weighted);
+                                    }
+                                },
+                            );
                         }
                         read(step.targets.clone(), output, &mut reader);
                     }

@@ -36,7 +36,13 @@ impl<T: Real> Tokens<'_, T> {
             .map(move |start| self.slice(start..self.len().min(start + size)))
     }
 
-    /// The payload in rows of `vectors` vectors, one for each padded column, with zeros in all padding.
+    /// Whether the state's last column is the implied 1.
+    pub(super) fn ends_in_one(&self, basis: &Basis) -> bool {
+        self.payload_width < basis.columns
+    }
+
+    /// Fills `space` with rows of `vectors` vectors: the payload's columns, and then, as far as there
+    /// is room, the implied 1. All padding is zero.
     #[inline(always)]
     pub(super) fn payload_lanes<'s, S: Lanes<T>>(
         &self,
@@ -46,7 +52,6 @@ impl<T: Real> Tokens<'_, T> {
         vectors: usize,
     ) -> &'s [S::Vector] {
         let stride = vectors * S::LANES;
-        let space = &mut space[..basis.padded_columns() * stride];
         to_lanes(
             simd,
             (self.payload, self.payload_width),
@@ -54,9 +59,11 @@ impl<T: Real> Tokens<'_, T> {
             stride,
         );
         let rest = &mut space[self.payload_width * stride..];
-        rest.fill(T::zero());
-        if self.payload_width < basis.columns {
-            rest[..self.len()].fill(T::one());
+        if !rest.is_empty() {
+            rest.fill(T::zero());
+            if self.ends_in_one(basis) {
+                rest[..self.len()].fill(T::one());
+            }
         }
         bytemuck::cast_slice(space)
     }
