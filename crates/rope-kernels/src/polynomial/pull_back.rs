@@ -26,7 +26,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         (true, 8) => tiles::<T, S, 2, 2, 8>,
         (true, 9) => tiles::<T, S, 2, 2, 9>,
         (true, _) => tiles::<T, S, 2, 6, ANY>,
-        (false, _) => tiles::<T, S, 2, 4, ANY>,
+        (false, _) => tiles::<T, S, 4, 2, ANY>,
     };
     kernel(simd, basis, weighted, tokens, out, scratch);
 }

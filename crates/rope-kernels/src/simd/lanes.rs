@@ -27,8 +27,8 @@ pub trait Lanes<T: Pod>: Native {
     fn round(self, x: Self::Vector) -> Self::Vector;
     /// `x · 2^n`, for whole `n` within the normal exponents.
     fn scale(self, x: Self::Vector, n: Self::Vector) -> Self::Vector;
-    /// The even and the odd entries of `a` followed by `b`.
-    fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2];
+    /// See [`Native::unzip_f32s`].
+    fn unzip(self, a: Self::Vector, b: Self::Vector, last: bool) -> [Self::Vector; 2];
     fn masked_load(self, entries: &[T]) -> Self::Vector;
     fn masked_store(self, entries: &mut [T], vector: Self::Vector);
 
@@ -120,8 +120,8 @@ impl<S: Native> Lanes<f32> for S {
         self.scale_f32s(x, n)
     }
     #[inline(always)]
-    fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2] {
-        self.unzip_f32s(a, b)
+    fn unzip(self, a: Self::Vector, b: Self::Vector, last: bool) -> [Self::Vector; 2] {
+        self.unzip_f32s(a, b, last)
     }
     #[inline(always)]
     fn masked_load(self, entries: &[f32]) -> Self::Vector {
@@ -179,8 +179,8 @@ impl<S: Native> Lanes<f64> for S {
         self.scale_f64s(x, n)
     }
     #[inline(always)]
-    fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2] {
-        self.unzip_f64s(a, b)
+    fn unzip(self, a: Self::Vector, b: Self::Vector, last: bool) -> [Self::Vector; 2] {
+        self.unzip_f64s(a, b, last)
     }
     #[inline(always)]
     fn masked_load(self, entries: &[f64]) -> Self::Vector {

@@ -4,14 +4,15 @@ use bytemuck::Pod;
 use pulp::Simd;
 
 pub trait Native: Simd {
-    /// The even and the odd entries of `a` followed by `b`.
+    /// One round of a transposition: the even and the odd entries of `a` followed by `b`. A set
+    /// may keep them in another order until the `last` round.
     #[inline(always)]
-    fn unzip_f32s(self, a: Self::f32s, b: Self::f32s) -> [Self::f32s; 2] {
+    fn unzip_f32s(self, a: Self::f32s, b: Self::f32s, _last: bool) -> [Self::f32s; 2] {
         unzip::<f32, _>([a, b])
     }
 
     #[inline(always)]
-    fn unzip_f64s(self, a: Self::f64s, b: Self::f64s) -> [Self::f64s; 2] {
+    fn unzip_f64s(self, a: Self::f64s, b: Self::f64s, _last: bool) -> [Self::f64s; 2] {
         unzip::<f64, _>([a, b])
     }
 

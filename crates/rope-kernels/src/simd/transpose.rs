@@ -77,11 +77,14 @@ fn block<T: Real, S: Lanes<T>, const ADD: bool>(
             block[lane] = simd.load_part(&from[lane * from_stride..][..columns]);
         }
     }
-    for _ in 0..S::LANES.ilog2() {
+    for round in 0..S::LANES.ilog2() {
         let before = block;
         for pair in 0..S::LANES / 2 {
-            [block[pair], block[pair + S::LANES / 2]] =
-                simd.unzip(before[2 * pair], before[2 * pair + 1]);
+            [block[pair], block[pair + S::LANES / 2]] = simd.unzip(
+                before[2 * pair],
+                before[2 * pair + 1],
+                2 << round == S::LANES,
+            );
         }
     }
     // All loads come before all stores, as short rows share cache lines and would wait for each other.
@@ -103,26 +106,27 @@ pub(crate) fn lane_sums<T: Real, S: Lanes<T>>(simd: S, vectors: &mut [S::Vector]
     // Written out, so that every loop has a constant length and the vectors stay in registers.
     let count = vectors.len();
     if S::LANES >= 2 {
-        add_neighbours(simd, vectors);
+        add_neighbours(simd, vectors, S::LANES == 2);
     }
     if S::LANES >= 4 {
-        add_neighbours(simd, &mut vectors[..count.div_ceil(2)]);
+        add_neighbours(simd, &mut vectors[..count.div_ceil(2)], S::LANES == 4);
     }
     if S::LANES >= 8 {
-        add_neighbours(simd, &mut vectors[..count.div_ceil(4)]);
+        add_neighbours(simd, &mut vectors[..count.div_ceil(4)], S::LANES == 8);
     }
     if S::LANES >= 16 {
-        add_neighbours(simd, &mut vectors[..count.div_ceil(8)]);
+        add_neighbours(simd, &mut vectors[..count.div_ceil(8)], true);
     }
     &bytemuck::cast_slice(vectors)[..count]
 }
 
 #[inline(always)]
-fn add_neighbours<T: Real, S: Lanes<T>>(simd: S, vectors: &mut [S::Vector]) {
+fn add_neighbours<T: Real, S: Lanes<T>>(simd: S, vectors: &mut [S::Vector], last: bool) {
     for pair in 0..vectors.len().div_ceil(2) {
         let [even, odd] = simd.unzip(
             vectors[2 * pair],
             vectors[(2 * pair + 1).min(vectors.len() - 1)],
+            last,
         );
         vectors[pair] = simd.add(even, odd);
     }

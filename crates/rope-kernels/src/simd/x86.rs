@@ -4,7 +4,9 @@
 //! Here they are single instructions, and unsafe only because they take pointers.
 #![allow(unsafe_code)]
 
-use std::arch::x86_64::{__m256i, _MM_FROUND_NO_EXC, _MM_FROUND_TO_NEAREST_INT, _MM_HINT_T1};
+use std::arch::x86_64::{
+    __m256, __m256i, _MM_FROUND_NO_EXC, _MM_FROUND_TO_NEAREST_INT, _MM_HINT_T1,
+};
 
 use bytemuck::cast;
 use pulp::x86::{V3, V4};
@@ -21,7 +23,7 @@ fn first_bits(count: usize) -> u16 {
 
 impl Native for V4 {
     #[inline(always)]
-    fn unzip_f32s(self, a: Self::f32s, b: Self::f32s) -> [Self::f32s; 2] {
+    fn unzip_f32s(self, a: Self::f32s, b: Self::f32s, _last: bool) -> [Self::f32s; 2] {
         let even: [u32; 16] = [0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30];
         let odd: [u32; 16] = [1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31];
         let (isa, a, b) = (self.avx512f, cast(a), cast(b));
@@ -32,7 +34,7 @@ impl Native for V4 {
     }
 
     #[inline(always)]
-    fn unzip_f64s(self, a: Self::f64s, b: Self::f64s) -> [Self::f64s; 2] {
+    fn unzip_f64s(self, a: Self::f64s, b: Self::f64s, _last: bool) -> [Self::f64s; 2] {
         let even: [u64; 8] = [0, 2, 4, 6, 8, 10, 12, 14];
         let odd: [u64; 8] = [1, 3, 5, 7, 9, 11, 13, 15];
         let (isa, a, b) = (self.avx512f, cast(a), cast(b));
@@ -99,8 +101,14 @@ impl Native for V4 {
     }
 }
 
-/// AVX2 shuffles within 128-bit halves. Swapping the middle quarters finishes the job.
-const SWAP_MIDDLE: i32 = 0b11_01_10_00;
+/// AVX2 shuffles quickly only within 128-bit halves, so one round exchanges those: the last.
+#[inline(always)]
+fn unzip_halves(simd: V3, a: __m256, b: __m256) -> [__m256; 2] {
+    [
+        simd.avx._mm256_permute2f128_ps::<0x20>(a, b),
+        simd.avx._mm256_permute2f128_ps::<0x31>(a, b),
+    ]
+}
 
 /// All ones in each 32-bit word that `entries` reaches.
 #[inline(always)]
@@ -112,27 +120,24 @@ fn first_words<T>(simd: V3, entries: &[T]) -> __m256i {
 
 impl Native for V3 {
     #[inline(always)]
-    fn unzip_f32s(self, a: Self::f32s, b: Self::f32s) -> [Self::f32s; 2] {
-        let even = self
-            .avx
-            ._mm256_shuffle_ps::<0b10_00_10_00>(cast(a), cast(b));
-        let odd = self
-            .avx
-            ._mm256_shuffle_ps::<0b11_01_11_01>(cast(a), cast(b));
+    fn unzip_f32s(self, a: Self::f32s, b: Self::f32s, last: bool) -> [Self::f32s; 2] {
+        let (isa, a, b) = (self.avx, cast(a), cast(b));
+        if last {
+            return cast(unzip_halves(self, a, b));
+        }
         cast([
-            self.avx2._mm256_permute4x64_pd::<SWAP_MIDDLE>(cast(even)),
-            self.avx2._mm256_permute4x64_pd::<SWAP_MIDDLE>(cast(odd)),
+            isa._mm256_shuffle_ps::<0b10_00_10_00>(a, b),
+            isa._mm256_shuffle_ps::<0b11_01_11_01>(a, b),
         ])
     }
 
     #[inline(always)]
-    fn unzip_f64s(self, a: Self::f64s, b: Self::f64s) -> [Self::f64s; 2] {
-        let even = self.avx._mm256_unpacklo_pd(cast(a), cast(b));
-        let odd = self.avx._mm256_unpackhi_pd(cast(a), cast(b));
-        cast([
-            self.avx2._mm256_permute4x64_pd::<SWAP_MIDDLE>(even),
-            self.avx2._mm256_permute4x64_pd::<SWAP_MIDDLE>(odd),
-        ])
+    fn unzip_f64s(self, a: Self::f64s, b: Self::f64s, last: bool) -> [Self::f64s; 2] {
+        if last {
+            return cast(unzip_halves(self, cast(a), cast(b)));
+        }
+        let (isa, a, b) = (self.avx, cast(a), cast(b));
+        cast([isa._mm256_unpacklo_pd(a, b), isa._mm256_unpackhi_pd(a, b)])
     }
 
     #[inline(always)]
