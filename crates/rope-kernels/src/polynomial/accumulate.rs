@@ -8,8 +8,9 @@ use super::tokens::Tokens;
 use crate::Real;
 use crate::simd::{Buffer, Lanes, lane_sums};
 
-/// The table of a tile stays within half the second-level cache, where it can.
-const TABLE_BYTES: usize = 512 << 10;
+/// The most bytes in a row of a tile, so that the payload stays in the first-level cache.
+const ROW_BYTES: usize = 2048;
+/// The longest chain of roundings before a sum joins the state.
 const MAX_VECTORS: usize = 64;
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(
@@ -19,11 +20,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     state: &mut [f64],
     scratch: &mut Buffer<T>,
 ) {
-    let fitting = TABLE_BYTES / (basis.table_rows * size_of::<S::Vector>());
-    let longest = 1
-        << fitting
-            .clamp(16, MAX_VECTORS.min(2048 / size_of::<S::Vector>()))
-            .ilog2();
+    let longest = MAX_VECTORS.min(ROW_BYTES / size_of::<S::Vector>());
     for tile in tokens.chunks(longest * S::LANES) {
         // An odd length keeps the rows from sharing cache sets.
         let vectors = tile.len().div_ceil(S::LANES);

@@ -25,7 +25,7 @@ pub trait Lanes<T: Pod>: Native {
         otherwise: Self::Vector,
     ) -> Self::Vector;
     fn round(self, x: Self::Vector) -> Self::Vector;
-    /// `x · 2^n`, for whole `n` within the normal exponents.
+    /// `x · 2^n`, for `x` near 1 and whole `n` within the normal exponents.
     fn scale(self, x: Self::Vector, n: Self::Vector) -> Self::Vector;
     /// See [`Native::unzip_f32s`].
     fn unzip(self, a: Self::Vector, b: Self::Vector, last: bool) -> [Self::Vector; 2];

@@ -141,6 +141,20 @@ impl Native for V3 {
     }
 
     #[inline(always)]
+    fn round_f32s(self, x: Self::f32s) -> Self::f32s {
+        cast(self.avx._mm256_round_ps::<NEAREST>(cast(x)))
+    }
+
+    /// Adding `n` to the exponent spares the multipliers.
+    #[inline(always)]
+    fn scale_f32s(self, x: Self::f32s, n: Self::f32s) -> Self::f32s {
+        let exponent = self
+            .avx2
+            ._mm256_slli_epi32::<23>(self.avx._mm256_cvtps_epi32(cast(n)));
+        cast(self.avx2._mm256_add_epi32(cast(x), exponent))
+    }
+
+    #[inline(always)]
     fn load_some_f32s(self, entries: &[f32]) -> Self::f32s {
         let mask = first_words(self, entries);
         // SAFETY: here and below, the mask covers only lanes within `entries`.
