@@ -1,6 +1,7 @@
 //! Stated limits, and the checks that run before anything is allocated.
 
 use ndarray::{Array, ArrayView, Dimension, IntoDimension};
+use rayon::prelude::*;
 
 use crate::error::ensure;
 use crate::{Error, Real};
@@ -27,9 +28,30 @@ pub(crate) fn zeros<T: Real, D: IntoDimension>(
     name: &str,
     shape: D,
 ) -> Result<Array<T, D::Dim>, Error> {
+    allocate(name, shape, |length| bytemuck::try_zeroed_vec(length).ok())
+}
+
+/// [`zeros`] for a result that all threads will write. The allocator would clear it on one thread.
+pub(crate) fn zeros_in_parallel<T: Real, D: IntoDimension>(
+    name: &str,
+    shape: D,
+) -> Result<Array<T, D::Dim>, Error> {
+    allocate(name, shape, |length| {
+        let mut entries = Vec::new();
+        entries.try_reserve_exact(length).ok()?;
+        entries.par_extend(rayon::iter::repeat_n(T::zero(), length).with_min_len(1 << 16));
+        Some(entries)
+    })
+}
+
+fn allocate<T, D: IntoDimension>(
+    name: &str,
+    shape: D,
+    entries: impl FnOnce(usize) -> Option<Vec<T>>,
+) -> Result<Array<T, D::Dim>, Error> {
     let shape = shape.into_dimension();
     check_entries(name, shape.as_array_view().as_slice().unwrap_or_default())?;
-    let entries = bytemuck::try_zeroed_vec(shape.size()).map_err(|()| {
+    let entries = entries(shape.size()).ok_or_else(|| {
         Error::TooLarge(format!(
             "there is not enough memory for {name}, of shape {shape:?}"
         ))

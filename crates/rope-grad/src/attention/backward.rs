@@ -15,7 +15,7 @@ use super::setup::{Carried, Setup, in_precision};
 use super::{Attention, Inputs, Saved};
 use crate::certificate::probability_cap;
 use crate::error::ensure;
-use crate::limits::zeros;
+use crate::limits::zeros_in_parallel;
 use crate::{Error, Real, Report};
 
 /// The gradients with respect to the inputs before rotation, shaped like them.
@@ -242,9 +242,9 @@ impl<T: Real> Call<'_, T> {
         carried: Carried<'_>,
     ) -> Result<Gradients<T>, Error> {
         let (mut q, mut k, mut v) = (
-            zeros("grad_q", self.inputs.q.dim())?,
-            zeros("grad_k", self.inputs.k.dim())?,
-            zeros("grad_v", self.inputs.v.dim())?,
+            zeros_in_parallel("grad_q", self.inputs.q.dim())?,
+            zeros_in_parallel("grad_k", self.inputs.k.dim())?,
+            zeros_in_parallel("grad_v", self.inputs.v.dim())?,
         );
         let outputs = self
             .split(&mut q)

@@ -15,6 +15,9 @@ use crate::planner::{Request, Workload};
 use crate::rope::Rotation;
 use crate::{Error, Precision, Real, Report};
 
+/// From here on, a table of turns saves more than one thread spends on it.
+const MANY_HEADS: usize = 8;
+
 pub(super) struct Call<'a, T> {
     pub options: &'a Attention,
     pub inputs: Inputs<'a, T>,
@@ -52,10 +55,12 @@ impl<'a, T: Real> Call<'a, T> {
             "the rotary width {rotary_dim} exceeds the head's width {width}"
         );
         let span = || inputs.span([start + options.query_offset, start]);
+        let many_heads = heads.batch * heads.key_heads >= MANY_HEADS;
+        let shared_positions = if many_heads && start == 0 { keys } else { 0 };
         let rotation = options
             .rope
             .as_ref()
-            .map(|rope| Rotation::new(rope.for_length(span())));
+            .map(|rope| Rotation::new(rope.for_length(span())).tabulated(shared_positions));
         let masks = inputs.key_mask.iter().flat_map(|mask| mask.outer_iter());
         let kept = masks
             .map(|mask| (0..keys).filter(|&key| mask[key]).collect())

@@ -9,7 +9,7 @@ use super::call::Call;
 use super::rows::share;
 use super::setup::{Carried, Setup, in_precision};
 use super::{Attention, Inputs};
-use crate::limits::zeros;
+use crate::limits::zeros_in_parallel;
 use crate::{Error, Real, Report};
 
 /// The result of a forward pass, with all that the backward pass needs besides the inputs.
@@ -69,8 +69,8 @@ impl<T: Real> Call<'_, T> {
         carried: Carried<'_>,
     ) -> Result<Forward<T>, Error> {
         let (batch, heads, queries, _) = self.inputs.q.dim();
-        let mut out = zeros("out", (batch, heads, queries, self.heads.widths[1]))?;
-        let mut normalizers = zeros("the normalizers", (batch, heads, queries, 2))?;
+        let mut out = zeros_in_parallel("out", (batch, heads, queries, self.heads.widths[1]))?;
+        let mut normalizers = zeros_in_parallel("the normalizers", (batch, heads, queries, 2))?;
         self.each_head(
             self.split(&mut out)
                 .into_iter()

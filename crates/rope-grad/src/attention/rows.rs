@@ -83,9 +83,7 @@ impl Tokens<'_> {
                         .map_or((self.first_position + token) as i64, |positions| {
                             positions[token]
                         });
-                    for row in rows.by_ref().take(group) {
-                        turner.turn(position, row, direction);
-                    }
+                    turner.turn(position, rows.by_ref().take(group), direction);
                 }
             },
         );

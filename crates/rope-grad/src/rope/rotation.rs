@@ -3,6 +3,7 @@
 //! A position is a multiple of 64 plus a remainder, and the two angles add. What their sum lacks of
 //! the `f64` product `p · ω` is put back to first order, so the tables do not show in the result.
 
+use std::hint::black_box;
 use std::sync::OnceLock;
 
 use super::{Layout, Rope};
@@ -10,26 +11,26 @@ use super::{Layout, Rope};
 const PERIOD: usize = 64;
 /// Up to this angle, the square of that correction is below rounding.
 const MAX_CORRECTED_ANGLE: f64 = (1 << 26) as f64;
+/// The table of the first positions stays in the second-level cache.
+const TABLE_BYTES: usize = 256 << 10;
 
-/// For one position: the angle of each pair, then their cosines, then their sines.
-type Angles = Vec<f64>;
+/// One number for each of four pairs: a vector, however short the row. Loops over these call
+/// `black_box`, without which the compiler puts different fours across lanes, and gathers them.
+type Four = [f64; 4];
+/// Angles, their cosines, and their sines.
+type Angles = [Four; 3];
+/// Cosines and sines.
+type Turn = [Four; 2];
 
-fn angles(position: i64, frequencies: &[f64], gain: f64) -> Angles {
-    let (pairs, mut angles) = (frequencies.len(), vec![0.0; 3 * frequencies.len()]);
-    for (f, frequency) in frequencies.iter().enumerate() {
-        angles[f] = position as f64 * frequency;
-        let (sin, cos) = angles[f].sin_cos();
-        (angles[pairs + f], angles[2 * pairs + f]) = (gain * cos, gain * sin);
-    }
-    angles
-}
-
-/// A resolved [`Rope`] with its tables, which fill as they are used. Threads share it.
+/// A resolved [`Rope`] with its tables. Threads share it.
 pub(crate) struct Rotation {
     pub rope: Rope,
-    remainders: [OnceLock<Angles>; PERIOD],
-    /// The first few multiples, which every head of a short sequence needs.
-    multiples: [OnceLock<Angles>; PERIOD],
+    /// Padded with zeros.
+    frequencies: Vec<Four>,
+    /// Each is filled when it is first used.
+    remainders: [OnceLock<Vec<Angles>>; PERIOD],
+    /// The turns of the first few positions, one after another.
+    first_turns: Vec<Turn>,
     /// Positions below this in size are split.
     reach: f64,
 }
@@ -40,131 +41,195 @@ impl Rotation {
             .frequencies
             .iter()
             .fold(0.0, |fastest, frequency| frequency.abs().max(fastest));
-        let [remainders, multiples] = [(); 2].map(|()| [const { OnceLock::new() }; PERIOD]);
+        let mut frequencies = vec![[0.0; 4]; rope.frequencies.len().div_ceil(4)];
+        frequencies.as_flattened_mut()[..rope.frequencies.len()].copy_from_slice(&rope.frequencies);
         Self {
             rope,
-            remainders,
-            multiples,
+            frequencies,
+            remainders: [const { OnceLock::new() }; PERIOD],
+            first_turns: Vec::new(),
             reach: MAX_CORRECTED_ANGLE / fastest - PERIOD as f64,
+        }
+    }
+
+    /// Tabulates up to `count` positions from 0 on, for many heads to share. It changes no result.
+    pub(crate) fn tabulated(self, count: usize) -> Self {
+        let fitting = TABLE_BYTES / size_of::<Turn>() / self.frequencies.len().max(1);
+        let (mut turner, mut first_turns) = (self.turner(), Vec::new());
+        for position in 0..count.min(fitting) {
+            first_turns.extend_from_slice(turner.turns(position as i64));
+        }
+        Self {
+            first_turns,
+            ..self
         }
     }
 
     pub(crate) fn turner(&self) -> Turner<'_> {
         Turner {
             rotation: self,
-            latest: None,
+            start: None,
+            coarse: Vec::new(),
+            turns: Vec::new(),
         }
+    }
+
+    fn angles(&self, position: i64, gain: f64) -> Vec<Angles> {
+        let of_four = |frequencies: &Four| {
+            let angles = frequencies.map(|frequency| position as f64 * frequency);
+            let both = angles.map(f64::sin_cos);
+            [
+                angles,
+                both.map(|(_, cos)| gain * cos),
+                both.map(|(sin, _)| gain * sin),
+            ]
+        };
+        self.frequencies.iter().map(of_four).collect()
     }
 }
 
 /// One thread's place in the sequence.
 pub(crate) struct Turner<'a> {
     rotation: &'a Rotation,
-    latest: Option<(i64, Angles)>,
+    /// The position whose angles `coarse` holds.
+    start: Option<i64>,
+    coarse: Vec<Angles>,
+    turns: Vec<Turn>,
 }
 
 impl Turner<'_> {
-    /// Turns `row` to `position` if `direction` is 1. With −1 it applies the transpose.
+    /// Turns the `rows` to `position` if `direction` is 1. With −1 it applies the transpose.
     #[inline(always)]
-    pub(crate) fn turn(&mut self, position: i64, row: &mut [f64], direction: f64) {
-        let Rotation {
-            rope,
-            remainders,
-            multiples,
-            reach,
-        } = self.rotation;
-        let remainder = if (position as f64).abs() < *reach {
+    pub(crate) fn turn<'r>(
+        &mut self,
+        position: i64,
+        rows: impl IntoIterator<Item = &'r mut [f64]>,
+        direction: f64,
+    ) {
+        let (rope, turns) = (&self.rotation.rope, self.turns(position));
+        for row in rows {
+            let row = &mut row[..rope.rotary_dim()];
+            match rope.layout {
+                Layout::Half => turn_halves(row, turns, direction),
+                Layout::Interleaved => turn_neighbours(row, turns, direction),
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn turns(&mut self, position: i64) -> &[Turn] {
+        let (rotation, fours) = (self.rotation, self.rotation.frequencies.len());
+        let first =
+            usize::try_from(position).map_or(usize::MAX, |position| position.saturating_mul(fours));
+        if first < rotation.first_turns.len() {
+            return &rotation.first_turns[first..][..fours];
+        }
+        let remainder = if (position as f64).abs() < rotation.reach {
             position.rem_euclid(PERIOD as i64)
         } else {
             0
         };
-        let (start, frequencies) = (position - remainder, &rope.frequencies[..]);
-        let make = || angles(start, frequencies, rope.attention_factor);
-        let coarse = match multiples.get(start as usize / PERIOD) {
-            Some(shared) if start % PERIOD as i64 == 0 => shared.get_or_init(make),
-            _ => {
-                self.latest.take_if(|latest| latest.0 != start);
-                &self.latest.get_or_insert_with(|| (start, make())).1
-            }
-        };
-        let fine =
-            remainders[remainder as usize].get_or_init(|| angles(remainder, frequencies, 1.0));
-        let turn = Turn {
-            position: position as f64,
-            frequencies,
-            coarse,
-            fine,
-            direction,
-            layout: rope.layout,
-        };
-        // Pieces of constant length become vectors, however short the row.
-        let mut pair = 0;
-        while pair < frequencies.len() {
-            pair += match frequencies.len() - pair {
-                8.. => turn.piece::<8>(pair, row),
-                4.. => turn.piece::<4>(pair, row),
-                _ => turn.piece::<1>(pair, row),
-            };
+        let start = position - remainder;
+        if self.start != Some(start) {
+            (self.start, self.coarse) = (
+                Some(start),
+                rotation.angles(start, rotation.rope.attention_factor),
+            );
+            self.turns.resize(fours, Turn::default());
         }
+        let fine =
+            rotation.remainders[remainder as usize].get_or_init(|| rotation.angles(remainder, 1.0));
+        let parts = self.coarse.iter().zip(fine).zip(&rotation.frequencies);
+        for (turn, ((&[x, x_cos, x_sin], &[y, y_cos, y_sin]), &frequencies)) in
+            self.turns.iter_mut().zip(parts)
+        {
+            black_box(());
+            for f in 0..4 {
+                let cos = x_cos[f] * y_cos[f] - x_sin[f] * y_sin[f];
+                let sin = x_sin[f] * y_cos[f] + x_cos[f] * y_sin[f];
+                let missing = position as f64 * frequencies[f] - x[f] - y[f];
+                (turn[0][f], turn[1][f]) = (cos - missing * sin, sin + missing * cos);
+            }
+        }
+        &self.turns
     }
 }
 
-struct Turn<'a> {
-    position: f64,
-    frequencies: &'a [f64],
-    coarse: &'a [f64],
-    fine: &'a [f64],
-    direction: f64,
-    layout: Layout,
+#[inline(always)]
+fn turned([a, b]: [f64; 2], [cos, sin]: &Turn, f: usize, direction: f64) -> [f64; 2] {
+    let (cos, sin) = (cos[f], direction * sin[f]);
+    [a * cos - b * sin, a * sin + b * cos]
 }
 
 #[inline(always)]
-fn copied<const N: usize>(entries: &[f64], start: usize) -> [f64; N] {
-    let mut piece = [0.0; N];
-    piece.copy_from_slice(&entries[start..start + N]);
-    piece
+fn turn_halves(row: &mut [f64], turns: &[Turn], direction: f64) {
+    let (a, b) = row.split_at_mut(row.len() / 2);
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks_mut::<4>(), b.as_chunks_mut::<4>());
+    for ((a, b), &turn) in a.iter_mut().zip(b).zip(turns) {
+        black_box(());
+        let (mut x, mut y) = (*a, *b);
+        for f in 0..4 {
+            [x[f], y[f]] = turned([x[f], y[f]], &turn, f, direction);
+        }
+        (*a, *b) = (x, y);
+    }
+    for (f, (x, y)) in a_rest.iter_mut().zip(b_rest).enumerate() {
+        [*x, *y] = turned([*x, *y], &turns[a.len()], f, direction);
+    }
 }
 
-impl Turn<'_> {
-    /// Turns `N` pairs from `first` on, and returns `N`.
-    #[inline(always)]
-    fn piece<const N: usize>(&self, first: usize, row: &mut [f64]) -> usize {
-        let (pairs, frequencies) = (self.frequencies.len(), copied::<N>(self.frequencies, first));
-        let [x, x_cos, x_sin] = [
-            copied::<N>(self.coarse, first),
-            copied(self.coarse, pairs + first),
-            copied(self.coarse, 2 * pairs + first),
-        ];
-        let [y, y_cos, y_sin] = [
-            copied::<N>(self.fine, first),
-            copied(self.fine, pairs + first),
-            copied(self.fine, 2 * pairs + first),
-        ];
-        let (mut cos, mut sin) = ([0.0; N], [0.0; N]);
-        for f in 0..N {
-            let (c, s) = (
-                x_cos[f] * y_cos[f] - x_sin[f] * y_sin[f],
-                x_sin[f] * y_cos[f] + x_cos[f] * y_sin[f],
-            );
-            let missing = self.position * frequencies[f] - x[f] - y[f];
-            (cos[f], sin[f]) = (c - missing * s, self.direction * (s + missing * c));
+#[inline(always)]
+fn turn_neighbours(row: &mut [f64], turns: &[Turn], direction: f64) {
+    let (fours, rest) = row.as_chunks_mut::<2>().0.as_chunks_mut::<4>();
+    for (pairs, &turn) in fours.iter_mut().zip(turns) {
+        black_box(());
+        for (f, pair) in pairs.iter_mut().enumerate() {
+            *pair = turned(*pair, &turn, f, direction);
         }
-        let turned = |a: f64, b: f64, f: usize| (a * cos[f] - b * sin[f], a * sin[f] + b * cos[f]);
-        match self.layout {
-            Layout::Half => {
-                let [mut a, mut b] = [copied::<N>(row, first), copied(row, pairs + first)];
-                for f in 0..N {
-                    (a[f], b[f]) = turned(a[f], b[f], f);
+    }
+    for (f, pair) in rest.iter_mut().enumerate() {
+        *pair = turned(*pair, &turns[fours.len()], f, direction);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn rows_turn_by_the_plain_angle_with_or_without_the_table(
+            pairs in 1..14_usize,
+            half: bool,
+            direction in prop_oneof![Just(1.0), Just(-1.0)],
+            positions in prop::collection::vec(prop_oneof![-100..300_i64, -(1_i64 << 40)..1 << 40], 1..20),
+        ) {
+            let layout = if half { Layout::Half } else { Layout::Interleaved };
+            let rope = Rope::new(2 * pairs, 1e4, layout).unwrap().with_attention_factor(1.5).unwrap();
+            let rotations = [0, 200].map(|count| Rotation::new(rope.clone()).tabulated(count));
+            let mut turners = rotations.each_ref().map(Rotation::turner);
+            let row: Vec<f64> = (0..2 * pairs + 3).map(|c| (c as f64).cos()).collect();
+            for position in positions {
+                let mut want = row.clone();
+                for (f, frequency) in rope.frequencies().iter().enumerate() {
+                    let (a, b) = if half { (f, pairs + f) } else { (2 * f, 2 * f + 1) };
+                    let (sin, cos) = (direction * position as f64 * frequency).sin_cos();
+                    want[a] = 1.5 * (row[a] * cos - row[b] * sin);
+                    want[b] = 1.5 * (row[a] * sin + row[b] * cos);
                 }
-                row[first..][..N].copy_from_slice(&a);
-                row[pairs + first..][..N].copy_from_slice(&b);
-            }
-            Layout::Interleaved => {
-                for (f, [a, b]) in row.as_chunks_mut().0[first..][..N].iter_mut().enumerate() {
-                    (*a, *b) = turned(*a, *b, f);
-                }
+                let [plain, tabulated] = turners.each_mut().map(|turner| {
+                    let mut got = row.clone();
+                    turner.turn(position, [&mut got[..]], direction);
+                    got
+                });
+                prop_assert_eq!(&plain, &tabulated);
+                prop_assert!(plain.iter().zip(&want).all(|(got, want)| (got - want).abs() < 2e-15));
             }
         }
-        N
     }
 }

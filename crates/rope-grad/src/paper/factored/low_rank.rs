@@ -40,7 +40,7 @@ fn turned(rows: ArrayView2<'_, f64>, rotation: Option<&Rotation>) -> Mat<f64> {
         space.clear();
         space.extend(row);
         if let Some(turner) = &mut turner {
-            turner.turn(position as i64, &mut space, 1.0);
+            turner.turn(position as i64, [&mut space[..]], 1.0);
         }
         space
             .iter()
