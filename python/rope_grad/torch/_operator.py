@@ -94,12 +94,16 @@ def _backward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.mark_non_differentiable(output[1])
+    # Zeros for the normalizers would wake PyTorch's threads, which then spin beside ours.
+    ctx.set_materialize_grads(False)
     ctx.save_for_backward(*output, *inputs[:TENSOR_ARGUMENTS])
     ctx.settings = inputs[TENSOR_ARGUMENTS:]
 
 
-def _differentiate(ctx: Any, grad_out: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+def _differentiate(ctx: Any, grad_out: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
     out, normalizers, *inputs = ctx.saved_tensors
+    if grad_out is None:
+        grad_out = torch.zeros_like(out)
     gradients = backward_op(out, normalizers, grad_out, *inputs, *ctx.settings)
     return *gradients, *[None] * (len(inputs) + len(ctx.settings) - 3)
 
