@@ -4,10 +4,8 @@ use std::fmt::Debug;
 use std::iter::Sum;
 use std::ops::{AddAssign, MulAssign};
 
-use pulp::Arch;
-
-use crate::InstructionSet;
 use crate::exact::{backward, forward, tile};
+use crate::isa::{InstructionSet, Set};
 use crate::polynomial::{accumulate, basis::Basis, pull_back, read, tokens::Tokens};
 use crate::simd::{Buffer, Lanes, exp2_slice};
 
@@ -64,13 +62,17 @@ macro_rules! dispatch {
         impl Dispatch for $real {
             fn kernels(instructions: InstructionSet) -> Box<dyn Kernels<Self>> {
                 match instructions.0 {
+                    Set::Scalar => Box::new(pulp::Scalar::new()),
+                    #[cfg(test)]
+                    Set::LikeNeon => Box::new(pulp::Scalar128b),
+                    #[cfg(test)]
+                    Set::LikeAvx512 => Box::new(pulp::Scalar512b),
                     #[cfg(target_arch = "x86_64")]
-                    Arch::V4(simd) => Box::new(simd),
+                    Set::Avx2(simd) => Box::new(simd),
                     #[cfg(target_arch = "x86_64")]
-                    Arch::V3(simd) => Box::new(simd),
+                    Set::Avx512(simd) => Box::new(simd),
                     #[cfg(target_arch = "aarch64")]
-                    Arch::Neon(simd) => Box::new(simd),
-                    _ => Box::new(pulp::Scalar::new()),
+                    Set::Neon(simd) => Box::new(simd),
                 }
             }
         }
@@ -81,6 +83,7 @@ dispatch!(f32, f64);
 /// Replaces each entry `x` by `2^(x − shift)`, which must not overflow.
 ///
 /// NaN gives 0, and so does anything below `2⁻⁶⁰` in `f32` or `2⁻⁹⁰⁰` in `f64`.
+#[doc(hidden)]
 pub fn exp2_shifted<T: Real>(entries: &mut [T], shift: T, instructions: InstructionSet) {
     T::kernels(instructions).exp2_shifted(entries, shift);
 }

@@ -7,6 +7,8 @@ mod head;
 mod isa;
 mod polynomial;
 mod simd;
+#[cfg(test)]
+mod tests;
 
 pub use backend::{Real, exp2_shifted};
 pub use context::Context;

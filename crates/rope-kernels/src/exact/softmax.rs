@@ -7,12 +7,12 @@
 
 use super::tile::stride;
 use crate::Real;
-use crate::simd::{Lanes, exp2, exp2_columns};
+use crate::simd::{Lanes, Native, exp2, exp2_columns};
 
 /// Columns of vectors that are worked on together.
-const fn together<S: pulp::Simd>(remaining: usize) -> usize {
+const fn together<S: Native>(remaining: usize) -> usize {
     match remaining {
-        4.. if S::REGISTER_COUNT >= 32 => 4,
+        4.. if S::MANY_REGISTERS => 4,
         2.. => 2,
         _ => 1,
     }

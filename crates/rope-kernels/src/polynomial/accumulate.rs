@@ -97,7 +97,7 @@ fn by_registers<T: Real, S: Lanes<T>, const W: usize, const ONE: bool>(
 ) {
     simd.enter(
         #[inline(always)]
-        move || match (S::REGISTER_COUNT >= 32, W) {
+        move || match (S::MANY_REGISTERS, W) {
             (true, 7..) => blocks::<T, S, 3, W, ONE>(simd, group, payload, state),
             (true, _) => blocks::<T, S, 4, W, ONE>(simd, group, payload, state),
             (false, 7..) => blocks::<T, S, 1, W, ONE>(simd, group, payload, state),

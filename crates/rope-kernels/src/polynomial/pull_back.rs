@@ -20,7 +20,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     scratch: &mut Buffer<T>,
 ) {
     // Values of width 4 and 8 fit the registers, which leaves the loads to the product rule.
-    let kernel = match (S::REGISTER_COUNT >= 32, tokens.payload_width) {
+    let kernel = match (S::MANY_REGISTERS, tokens.payload_width) {
         (true, 4) => tiles::<T, S, 2, 2, 4>,
         (true, 5) => tiles::<T, S, 2, 2, 5>,
         (true, 8) => tiles::<T, S, 2, 2, 8>,

@@ -15,7 +15,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     simd.enter(
         #[inline(always)]
         || {
-            if S::REGISTER_COUNT >= 32 {
+            if S::MANY_REGISTERS {
                 tiles::<T, S, 2>(simd, basis, weighted, points, out, scratch)
             } else {
                 tiles::<T, S, 1>(simd, basis, weighted, points, out, scratch)

@@ -55,7 +55,7 @@ pub(crate) fn multiply<T: Real, S: Lanes<T>>(
                 // SAFETY: the extents were checked above, and each panel ends by `vectors`.
                 vector += unsafe {
                     match vectors - vector {
-                        4.. if S::REGISTER_COUNT >= 32 => product.panel::<4>(rows, vector),
+                        4.. if S::MANY_REGISTERS => product.panel::<4>(rows, vector),
                         2.. => product.panel::<2>(rows, vector),
                         _ => product.panel::<1>(rows, vector),
                     }
@@ -191,7 +191,7 @@ pub(crate) fn add_dot_products<T: Real, S: Lanes<T>>(
             let mut row = 0;
             while row < rows {
                 row += match rows - row {
-                    4.. if S::REGISTER_COUNT >= 32 => dots.panel::<4>(row),
+                    4.. if S::MANY_REGISTERS => dots.panel::<4>(row),
                     2.. => dots.panel::<2>(row),
                     _ => dots.panel::<1>(row),
                 };

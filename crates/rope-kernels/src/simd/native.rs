@@ -4,6 +4,9 @@ use bytemuck::Pod;
 use pulp::Simd;
 
 pub trait Native: Simd {
+    /// Whether the larger tiles fit.
+    const MANY_REGISTERS: bool = Self::REGISTER_COUNT >= 32;
+
     /// One round of a transposition: the even and the odd entries of `a` followed by `b`. A set
     /// may keep them in another order until the `last` round.
     #[inline(always)]
@@ -91,6 +94,16 @@ fn shift_words<S: Simd, V: Pod>(simd: S, vector: V, bits: u32) -> V {
 }
 
 impl Native for pulp::Scalar {}
+
+#[cfg(test)]
+impl Native for pulp::Scalar128b {
+    const MANY_REGISTERS: bool = true;
+}
+
+#[cfg(test)]
+impl Native for pulp::Scalar512b {
+    const MANY_REGISTERS: bool = true;
+}
 
 #[cfg(target_arch = "aarch64")]
 impl Native for pulp::aarch64::Neon {}

@@ -5,9 +5,8 @@ use std::f64::consts::LN_2;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use rope_kernels::{
-    Context, Error, Expansion, Head, InstructionSet, Real, exact_backward, exact_forward,
-};
+
+use crate::{Context, Error, Expansion, Head, InstructionSet, Real, exact_backward, exact_forward};
 
 #[derive(Clone, Debug)]
 struct Case {
@@ -213,7 +212,7 @@ fn check_polynomial<T: Real>(case: &Case, degree: usize) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 64, max_shrink_iters: 50, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 192, max_shrink_iters: 50, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn exact_kernels_match_the_definition(case in cases(70, 330), size in prop_oneof![Just(1.0), Just(5.0)]) {
