@@ -7,9 +7,7 @@ use ndarray::ArrayView2;
 
 use super::Weights;
 use super::factored::MAX_MONOMIALS;
-use super::matrix::{largest, row_norms};
-use super::weights::Kind;
-use crate::certificate::{product, rounding_allowance};
+use super::weights::{Kind, LogitBounds};
 use crate::limits::bytes;
 use crate::planner::{Approximation, exact_plan, rounded};
 use crate::{Error, Method, Plan, Precision};
@@ -26,16 +24,20 @@ pub(super) struct Router {
     shape: (usize, usize),
     support: Vec<(usize, usize)>,
     profiles: f64,
-    /// Only rotary weights have one.
-    norm_bound: Option<f64>,
-    pub logit_bound: f64,
-    entrywise_bound: f64,
+    pub bounds: LogitBounds,
 }
 
 struct Candidate {
     plan: Plan,
     approximation: Approximation,
     time: f64,
+}
+
+impl Candidate {
+    fn because(mut self, verdict: &str) -> Self {
+        self.plan.reason = format!("{}, {verdict}", self.plan.reason);
+        self
+    }
 }
 
 impl Router {
@@ -45,31 +47,20 @@ impl Router {
         k: ArrayView2<'_, f64>,
         weights: &Weights,
     ) -> Result<Self, Error> {
-        let ([logit_bound, entrywise_bound], (n, d)) = (weights.logit_bounds(q, k), q.dim());
-        if entrywise_bound > 1e300 {
+        let (bounds, (n, d)) = (weights.logit_bounds(q, k), q.dim());
+        if bounds.entrywise > 1e300 {
             return Err(Error::Overflow("the logits"));
         }
-        let rope = weights.rope(n);
-        let gain = rope
-            .as_ref()
-            .map_or(1.0, |rope| rope.attention_factor().max(1.0).powi(2))
-            * (1.0 + 1e-12)
-            / d as f64;
-        let norm_bound = weights
-            .is_rotary()
-            .then(|| product([gain, largest(&row_norms(q)), largest(&row_norms(k))]));
         let profiles = match &weights.0 {
             Kind::General(table) => table.profiles.len(),
-            Kind::Rotary(_) => rope.map_or(0, |rope| rope.rotary_dim()) / 2 * 3 + 1,
+            Kind::Rotary(_) => weights.rope(n).map_or(0, |rope| rope.rotary_dim()) / 2 * 3 + 1,
         };
         Ok(Self {
             job,
             shape: (n, d),
             support: weights.support(d),
             profiles: profiles as f64,
-            norm_bound,
-            logit_bound,
-            entrywise_bound,
+            bounds,
         })
     }
 
@@ -79,53 +70,39 @@ impl Router {
         tolerance: f64,
         memory_limit: usize,
     ) -> Result<(Plan, Option<Approximation>), Error> {
-        let candidate = |method: Method| self.candidate(method, tolerance, memory_limit as f64);
-        let exact =
-            |reason: String| Ok((exact_plan(Precision::F64, self.logit_bound, reason), None));
-        let (
-            Candidate {
-                mut plan,
-                approximation,
-                ..
-            },
-            verdict,
-        ) = match method {
-            Method::Exact => return exact("it was asked for".into()),
-            Method::Auto => {
-                let best = match (
-                    self.norm_bound.map(|_| candidate(Method::Polynomial)),
-                    candidate(Method::Toeplitz),
-                ) {
-                    (Some(Ok(low_rank)), Ok(toeplitz)) => Ok(if toeplitz.time < low_rank.time {
-                        toeplitz
-                    } else {
-                        low_rank
-                    }),
-                    (low_rank, toeplitz) => low_rank.unwrap_or(toeplitz),
-                };
-                match best.map(|best| (self.exact_time() / best.time, best)) {
-                    Err(reason) => return exact(reason),
-                    Ok((..1.0, best)) => {
-                        return exact(format!(
-                            "{}, which is slower at this length",
-                            best.plan.reason
-                        ));
-                    }
-                    Ok((speedup, best)) => (
-                        best,
-                        format!("an estimated {} times as fast as exact", rounded(speedup)),
-                    ),
-                }
-            }
-            forced => (
-                candidate(forced).map_err(|cause| {
+        let limit = memory_limit as f64;
+        let fast = match method {
+            Method::Exact => Err("it was asked for".to_owned()),
+            Method::Auto => self.if_quicker(tolerance, limit),
+            forced => {
+                let candidate = self.candidate(forced, tolerance, limit).map_err(|cause| {
                     Error::OutOfReach(format!("the {forced} method is out of reach: {cause}"))
-                })?,
-                "and it was asked for".into(),
-            ),
+                })?;
+                Ok(candidate.because("and it was asked for"))
+            }
         };
-        plan.reason = format!("{}, {verdict}", plan.reason);
-        Ok((plan, Some(approximation)))
+        Ok(match fast {
+            Ok(candidate) => (candidate.plan, Some(candidate.approximation)),
+            Err(reason) => (exact_plan(Precision::F64, self.bounds.close, reason), None),
+        })
+    }
+
+    /// The quicker fast method, or the reason why the exact one runs.
+    fn if_quicker(&self, tolerance: f64, memory_limit: f64) -> Result<Candidate, String> {
+        let candidate = |method| self.candidate(method, tolerance, memory_limit);
+        let low_rank = self.bounds.by_norms.map(|_| candidate(Method::Polynomial));
+        let best = match (low_rank, candidate(Method::Toeplitz)) {
+            (Some(Ok(low_rank)), Ok(toeplitz)) if toeplitz.time < low_rank.time => toeplitz,
+            (low_rank, toeplitz) => low_rank.unwrap_or(toeplitz)?,
+        };
+        let speedup = self.exact_time() / best.time;
+        if speedup < 1.0 {
+            return Err(best.because("which is slower at this length").plan.reason);
+        }
+        Ok(best.because(&format!(
+            "an estimated {} times as fast as exact",
+            rounded(speedup)
+        )))
     }
 
     fn candidate(
@@ -136,24 +113,17 @@ impl Router {
     ) -> Result<Candidate, String> {
         let toeplitz = method == Method::Toeplitz;
         let reach = if toeplitz {
-            self.entrywise_bound
+            self.bounds.entrywise
         } else {
-            self.norm_bound
+            self.bounds
+                .by_norms
                 .ok_or("it needs rotary or identity weights; general ones need toeplitz")?
         };
         if tolerance == 0.0 {
             return Err("the tolerance is 0".into());
         }
-        // Terms can be larger than the logits that they sum to.
-        let allowance = rounding_allowance(Precision::F64, reach);
-        if allowance >= tolerance {
-            return Err(format!(
-                "logits may reach {}: rounding in f64 leaves nothing of the tolerance {tolerance:.1e}",
-                rounded(reach)
-            ));
-        }
         let approximation =
-            Approximation::new(self.logit_bound, tolerance - allowance, Precision::F64)?;
+            Approximation::with_terms(self.bounds.close, reach, tolerance, Precision::F64)?;
         let degree = approximation.polynomial.degree();
         let monomials = Monomials::count(
             if toeplitz {
@@ -170,7 +140,7 @@ impl Router {
         };
         let reason = format!(
             "logits reach {}: degree {degree} needs {} monomials",
-            rounded(self.logit_bound),
+            rounded(self.bounds.close),
             rounded(monomials)
         );
         if toeplitz && monomials > MAX_MONOMIALS {
@@ -183,14 +153,13 @@ impl Router {
                 bytes(memory_limit)
             ));
         }
-        let relative_error = approximation.polynomial.error_bound() + allowance;
         let plan = Plan {
             method,
             degree: Some(degree),
             features: Some(monomials as usize),
-            relative_error,
+            relative_error: approximation.relative_error,
             memory: memory as usize,
-            ..exact_plan(Precision::F64, self.logit_bound, reason)
+            ..exact_plan(Precision::F64, self.bounds.close, reason)
         };
         Ok(Candidate {
             plan,

@@ -297,8 +297,11 @@ impl Weights {
         }
     }
 
-    /// Two bounds on the logits: a close one, and the sum of each support entry's own bound.
-    pub(super) fn logit_bounds(&self, q: ArrayView2<'_, f64>, k: ArrayView2<'_, f64>) -> [f64; 2] {
+    pub(super) fn logit_bounds(
+        &self,
+        q: ArrayView2<'_, f64>,
+        k: ArrayView2<'_, f64>,
+    ) -> LogitBounds {
         let (d, peaks, q_max, k_max) = (
             q.ncols(),
             self.peaks(q.ncols()),
@@ -327,17 +330,28 @@ impl Weights {
                 })
                 .fold(0.0, f64::max)
         };
-        let mut close = worst_row(q, &by_query).min(worst_row(k, &by_key));
-        if self.is_rotary() {
+        let close = worst_row(q, &by_query).min(worst_row(k, &by_key));
+        let by_norms = self.is_rotary().then(|| {
             let gain = peaks.iter().map(|entry| entry.profile).fold(0.0, f64::max);
-            close = close.min(product([
-                gain,
-                largest(&row_norms(q)),
-                largest(&row_norms(k)),
-            ]));
+            product([gain, largest(&row_norms(q)), largest(&row_norms(k))])
+        });
+        let scaled = |bound: f64| bound / d as f64 * (1.0 + 1e-12);
+        LogitBounds {
+            close: scaled(by_norms.map_or(close, |bound| bound.min(close))),
+            entrywise: scaled(entrywise),
+            by_norms: by_norms.map(scaled),
         }
-        [close, entrywise].map(|bound| bound / d as f64 * (1.0 + 1e-12))
     }
+}
+
+/// Bounds on the size of the logits.
+pub(super) struct LogitBounds {
+    /// The least that is known.
+    pub close: f64,
+    /// The sum of each support entry's own bound, which also covers the Toeplitz method's terms.
+    pub entrywise: f64,
+    /// For rotary weights, Cauchy–Schwarz, which also covers the low-rank method's terms.
+    pub by_norms: Option<f64>,
 }
 
 impl<P> Entry<P> {

@@ -45,10 +45,21 @@ impl Approximation {
         tolerance: f64,
         precision: Precision,
     ) -> Result<Self, String> {
-        let range = round_up(logit_bound.max(1e-9));
-        let allowance = rounding_allowance(precision, range);
+        Self::with_terms(logit_bound, logit_bound, tolerance, precision)
+    }
+
+    /// For logits that are sums, whose terms may together reach `term_bound` in size.
+    pub(crate) fn with_terms(
+        logit_bound: f64,
+        term_bound: f64,
+        tolerance: f64,
+        precision: Precision,
+    ) -> Result<Self, String> {
+        let [range, reach] =
+            [logit_bound, term_bound.max(logit_bound)].map(|bound| round_up(bound.max(1e-9)));
+        let allowance = rounding_allowance(precision, reach);
         let polynomial = cache::polynomial(range, round_down(tolerance - allowance)).ok_or_else(|| {
-            format!("logits reach {}: rounding in {precision} leaves nothing of the tolerance {tolerance:.1e}", rounded(logit_bound))
+            format!("logits reach {}: rounding in {precision} leaves nothing of the tolerance {tolerance:.1e}", rounded(term_bound))
         })?;
         Ok(Self {
             relative_error: polynomial.error_bound() + allowance,

@@ -13,8 +13,8 @@ use super::toeplitz::ToeplitzSum;
 use crate::certificate::rounding_allowance;
 use crate::error::ensure;
 use crate::limits::check_entries;
-use crate::paper::Weights;
 use crate::paper::matrix::{check_matrix, check_result, from_faer, from_lowrank, largest, to_faer};
+use crate::paper::weights::{LogitBounds, Weights};
 use crate::{Error, Precision, Progress};
 
 /// Counts the work of a kernel, and passes on how far each of its products has come.
@@ -87,14 +87,14 @@ pub fn logit_bound(
     k: ArrayView2<'_, f64>,
     weights: &Weights,
 ) -> Result<f64, Error> {
-    checked_bounds(q, k, weights).map(|[close, _]| close)
+    checked_bounds(q, k, weights).map(|bounds| bounds.close)
 }
 
 fn checked_bounds(
     q: ArrayView2<'_, f64>,
     k: ArrayView2<'_, f64>,
     weights: &Weights,
-) -> Result<[f64; 2], Error> {
+) -> Result<LogitBounds, Error> {
     weights.check(q.dim())?;
     check_matrix("q", q, q.dim())?;
     check_matrix("k", k, q.dim())?;
@@ -117,7 +117,7 @@ impl Kernel {
             OutOfReach,
             "only rotary or identity weights give low rank; general weights need the toeplitz method"
         );
-        let [close, _] = checked_bounds(q, k, weights)?;
+        let close = checked_bounds(q, k, weights)?.close;
         // The monomials of one weight sum to exp of the product of the norms.
         let features = Features::new(q, k, weights.rope(q.nrows()), polynomial)?;
         let reach = features.reach;
@@ -147,7 +147,7 @@ impl Kernel {
             q.dim(),
             weights,
             polynomial,
-            bounds,
+            [bounds.close, bounds.entrywise],
         )
     }
 

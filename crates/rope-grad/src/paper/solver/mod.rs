@@ -97,6 +97,7 @@ impl Solver {
     ///
     /// # Errors
     /// If they are over the memory limit.
+    #[doc(hidden)]
     pub fn check_dense_gradient_fits(&self, d: usize) -> Result<(), Error> {
         self.check_gradient_fits((d as f64).powi(4))
     }
@@ -161,7 +162,7 @@ impl Solver {
             check_matrix(name, matrix, q.dim())?;
         }
         let router = Router::new(Job::Attend, q, k, weights)?;
-        let tolerance = self.relative_error(router.logit_bound, || largest(v))?;
+        let tolerance = self.relative_error(router.bounds.close, || largest(v))?;
         if weights.is_rotary() && self.method != Method::Toeplitz {
             let attention = self
                 .attention(weights, q.dim(), tolerance)
@@ -211,10 +212,10 @@ impl Solver {
         let certificate = Certificate {
             problem,
             projections: &projections,
-            logit_bound: router.logit_bound,
+            logit_bound: router.bounds.close,
             full: self.full,
         };
-        let tolerance = self.relative_error(router.logit_bound, || certificate.sensitivity())?;
+        let tolerance = self.relative_error(router.bounds.close, || certificate.sensitivity())?;
 
         let (solution, plan) =
             if weights.is_rotary() && !self.full && self.method != Method::Toeplitz {
