@@ -38,6 +38,7 @@ bench: $(VENV)/installed
 	RAYON_NUM_THREADS=2 cargo run --locked --release -p rope-grad-candle --example race
 	$(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2 benches/python/sharded.py
 	target/release/ratios
+	$(BIN)/python benches/python/pretrained.py
 
 criterion:
 	cargo bench --locked -p rope-grad-benches

@@ -6,7 +6,6 @@ import math
 import multiprocessing
 import re
 import subprocess
-import time
 import timeit
 from collections.abc import Callable
 from functools import partial
@@ -18,8 +17,8 @@ from contestants import TOLERANCE, Attend, Case, differentiate, fused, ours, rel
 from matplotlib.figure import Figure
 from rope_grad.torch import last_report
 from scipy.linalg import matmul_toeplitz  # type: ignore[import-untyped]
+from timing import THREADS, take_turns
 
-THREADS = 2
 TARGET = Path(__file__).parents[2] / "target"
 CASES = [
     Case(65536, 8, 8, 1, "polynomial"),
@@ -58,12 +57,6 @@ def multiply_adds(case: Case, degree: int | None, double: bool) -> float:
     return case.heads * case.length * (3 * short + 4 * long) * (case.value_width + 1) * (1 + double)
 
 
-def lap(attend: Attend, tensors: list[torch.Tensor]) -> float:
-    start = time.perf_counter()
-    differentiate(attend, tensors)
-    return time.perf_counter() - start
-
-
 def check(case: Case, contestant: Callable[[Case], Attend]) -> tuple[float, float]:
     """The error and the peak memory. Allocators keep what is freed, so this needs a new process."""
     torch.set_num_threads(THREADS)
@@ -83,12 +76,11 @@ def race(case: Case, rounds: int, peak: float) -> float:
     assert all(error <= TOLERANCE for error, _ in checked.values()), f"{case}: {checked}"
 
     tensors = case.tensors()
-    laps: dict[str, list[float]] = {name: [] for name in contestants}
-    while len(laps["PyTorch"]) < rounds or sum(laps["PyTorch"]) < 2:
-        for name, make in contestants.items():
-            laps[name].append(lap(make(case), tensors))
-
-    report, best = last_report(), {name: min(times) for name, times in laps.items()}
+    best = take_turns(
+        {name: partial(differentiate, make(case), tensors) for name, make in contestants.items()},
+        rounds,
+    )
+    report = last_report()
     assert report is not None
     work = {
         "rope-grad": multiply_adds(
@@ -159,7 +151,7 @@ def plot(ratios: dict[Case, float], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="run the cases that match")
-    parser.add_argument("--rounds", type=int, default=2, help="the best lap counts")
+    parser.add_argument("--rounds", type=int, default=3, help="the best turn counts")
     options, peak = parser.parse_args(), probe("peak")
     torch.set_num_threads(THREADS)
     multiprocessing.set_forkserver_preload(["contestants", "torch._dynamo"])

@@ -1,0 +1,109 @@
+"""A pretrained model on rope-grad: its plans, its results, and the cost of its tiny weights."""
+
+import argparse
+import math
+from functools import partial
+from pydoc_data.topics import topics
+from typing import NamedTuple
+from unittest import mock
+
+import rope_grad.transformers
+import torch
+from contestants import differentiate
+from rope_grad.torch import attention, last_report
+from timing import THREADS, take_turns
+from torch import Tensor
+from torch.nn.functional import scaled_dot_product_attention
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+TOKENS = 2048
+
+
+class Layer(NamedTuple):
+    """What one layer passed to attention."""
+
+    query: Tensor
+    key: Tensor
+    value: Tensor
+    scale: float
+
+    def span(self) -> float:
+        """The furthest that a visible logit lies below the largest of its row."""
+        key = self.key.repeat_interleave(self.query.shape[1] // self.key.shape[1], 1)
+        logits = self.scale * self.query @ key.mT
+        hidden = torch.ones_like(logits, dtype=torch.bool).triu(1)
+        largest = logits.masked_fill(hidden, -math.inf).amax(-1, keepdim=True)
+        return float((largest - logits).tril().max())
+
+
+@torch.no_grad()
+def run_model(name: str) -> list[Layer]:
+    """Compares the model's predictions on both kernels, and records its layers."""
+    text = "\n".join(topics.values())
+    tokens = AutoTokenizer.from_pretrained(name)(
+        text, truncation=True, max_length=TOKENS, return_tensors="pt"
+    ).input_ids
+    model = AutoModelForCausalLM.from_pretrained(
+        name, dtype=torch.float32, attn_implementation="sdpa"
+    )
+    theirs = model(tokens).logits
+    model.set_attn_implementation(rope_grad.transformers.register())
+    with mock.patch("rope_grad.transformers.attention", wraps=attention) as spy:
+        error = (model(tokens).logits - theirs).norm() / theirs.norm()
+    assert error < 1e-4, f"the predictions differ by {error}"
+    print(f"{name}, {TOKENS} tokens: its output differs from PyTorch's by {error:.0e}, relatively")
+    return [Layer._make([*call.args, call.kwargs["scale"]]) for call in spy.call_args_list]
+
+
+def print_plans(layers: list[Layer]) -> None:
+    plans = []
+    for query, key, value, scale in layers:
+        attention(query, key, value, is_causal=True, scale=scale)
+        report = last_report()
+        assert report is not None
+        plans += report.plans
+    bounds, exact = [plan.logit_bound for plan in plans], sum(p.method == "exact" for p in plans)
+    print(
+        f"{exact} of {len(plans)} key heads run exactly; "
+        f"their logit bounds are {min(bounds):.0f} to {max(bounds):.0f}"
+    )
+
+
+def race_widest(layers: list[Layer]) -> None:
+    layer = max(layers, key=Layer.span)
+    print(f"in the widest layer, the logits of a row span {layer.span():.0f}")
+    tensors = [layer.query, layer.key, layer.value, torch.randn_like(layer.query)]
+    ours = partial(attention, is_causal=True, method="exact")
+    theirs = partial(scaled_dot_product_attention, is_causal=True, enable_gqa=True)
+    narrowed = layer.scale / layer.span()
+    seconds = take_turns(
+        {
+            "ours": partial(differentiate, partial(ours, scale=layer.scale), tensors),
+            "narrowed": partial(differentiate, partial(ours, scale=narrowed), tensors),
+            "PyTorch": partial(differentiate, partial(theirs, scale=layer.scale), tensors),
+        },
+        rounds=3,
+    )
+    print(
+        f"our time over that with logits narrowed to a span of 1: "
+        f"{seconds['ours'] / seconds['narrowed']:.2f}; "
+        f"PyTorch's time over ours: {seconds['PyTorch'] / seconds['ours']:.2f}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "model",
+        nargs="?",
+        default="HuggingFaceTB/SmolLM2-135M-Instruct",
+        help="a name on the Hugging Face hub, or a folder",
+    )
+    torch.set_num_threads(THREADS)
+    layers = run_model(parser.parse_args().model)
+    print_plans(layers)
+    race_widest(layers)
+
+
+if __name__ == "__main__":
+    main()
