@@ -2,6 +2,7 @@
 //!
 //! A position is a multiple of 64 plus a remainder, and the two angles add. What their sum lacks of
 //! the `f64` product `p · ω` is put back to first order, so the tables do not show in the result.
+//! Both parts have the sign of the position, which makes that difference exact.
 
 use std::hint::black_box;
 use std::sync::OnceLock;
@@ -27,8 +28,8 @@ pub(crate) struct Rotation {
     pub rope: Rope,
     /// Padded with zeros.
     frequencies: Vec<Four>,
-    /// Each is filled when it is first used.
-    remainders: [OnceLock<Vec<Angles>>; PERIOD],
+    /// From `−PERIOD` on. Each is filled when it is first used.
+    remainders: [OnceLock<Vec<Angles>>; 2 * PERIOD],
     /// The turns of the first few positions, one after another.
     first_turns: Vec<Turn>,
     /// Positions below this in size are split.
@@ -46,7 +47,7 @@ impl Rotation {
         Self {
             rope,
             frequencies,
-            remainders: [const { OnceLock::new() }; PERIOD],
+            remainders: [const { OnceLock::new() }; 2 * PERIOD],
             first_turns: Vec::new(),
             reach: MAX_CORRECTED_ANGLE / fastest - PERIOD as f64,
         }
@@ -125,7 +126,7 @@ impl Turner<'_> {
             return &rotation.first_turns[first..][..fours];
         }
         let remainder = if (position as f64).abs() < rotation.reach {
-            position.rem_euclid(PERIOD as i64)
+            position % PERIOD as i64
         } else {
             0
         };
@@ -137,8 +138,8 @@ impl Turner<'_> {
             );
             self.turns.resize(fours, Turn::default());
         }
-        let fine =
-            rotation.remainders[remainder as usize].get_or_init(|| rotation.angles(remainder, 1.0));
+        let fine = rotation.remainders[(remainder + PERIOD as i64) as usize]
+            .get_or_init(|| rotation.angles(remainder, 1.0));
         let parts = self.coarse.iter().zip(fine).zip(&rotation.frequencies);
         for (turn, ((&[x, x_cos, x_sin], &[y, y_cos, y_sin]), &frequencies)) in
             self.turns.iter_mut().zip(parts)
