@@ -170,15 +170,33 @@ fn check_exact<T: Real>(case: &Case, size: f64) {
     }
 }
 
+/// Every seventh point becomes zero.
+fn put_on_sphere<T: Real>(points: &mut [T], width: usize, radius: f64) {
+    for (index, point) in points.chunks_mut(width).enumerate() {
+        let norm = point.iter().map(|x| x.widen().powi(2)).sum::<f64>().sqrt();
+        let factor = if index % 7 == 3 { 0.0 } else { radius / norm };
+        point
+            .iter_mut()
+            .for_each(|x| *x = T::narrow(factor * x.widen()));
+    }
+}
+
 /// The polynomial is far from `exp`, so a pair that takes the wrong path is noticed.
-fn check_polynomial<T: Real>(case: &Case, degree: usize) {
-    let (data, coefficients) = (
+fn check_polynomial<T: Real>(case: &Case, degree: usize, radii: Option<[f64; 2]>) {
+    let (mut data, coefficients) = (
         case.data::<T>(1.0),
-        &[0.9, 1.2, -0.4, 0.3, 0.7, -0.2][..=degree],
+        &[0.9, 1.2, -0.4, 0.3, 0.7, -0.2, 0.5, 0.1, -0.6, 0.4][..=degree],
     );
-    let expansion = Expansion::new(case.widths, coefficients).unwrap();
+    let expansion = match radii {
+        Some(radii) => {
+            put_on_sphere(&mut data.q, case.widths[0], radii[0]);
+            put_on_sphere(&mut data.k, case.widths[0], radii[1]);
+            Expansion::on_spheres(case.widths, coefficients, radii).unwrap()
+        }
+        None => Expansion::new(case.widths, coefficients).unwrap(),
+    };
     let head = Head::new(case.widths, &data.q, &data.k, &data.v, &data.visible).unwrap();
-    let chunk = if expansion.state_lengths()[1] < 20_000 {
+    let chunk = if radii.is_none() && expansion.state_lengths()[1] < 20_000 {
         256
     } else {
         512
@@ -222,8 +240,13 @@ proptest! {
 
     #[test]
     fn polynomial_kernels_match_the_definition(case in cases(6, 1200), degree in 0..6_usize) {
-        check_polynomial::<f32>(&case, degree);
-        check_polynomial::<f64>(&case, degree);
+        check_polynomial::<f32>(&case, degree, None);
+        check_polynomial::<f64>(&case, degree, None);
+    }
+
+    #[test]
+    fn fewer_monomials_serve_points_on_spheres(case in cases(4, 1200), degree in 0..10_usize, radii in [0.5..2.0, 0.3..0.7]) {
+        check_polynomial::<f64>(&case, degree, Some(radii));
     }
 
     #[test]
@@ -312,6 +335,10 @@ fn sizes_that_disagree_and_a_cancelling_monitor_are_errors() {
         Expansion::new([64, 1], &[1.0; 30]),
         Err(Error::TooLarge(_))
     ));
+    assert!(Expansion::on_spheres([2, 2], &[1.0], [1.0, 0.0]).is_err());
+    let thin = Expansion::on_spheres([2, 2], &[1.0], [1.0; 2]).unwrap();
+    let mut state = vec![0.0; thin.state_lengths()[0]];
+    assert!(thin.rescale_keys(&mut state, 2.0).is_err());
     context.monitor = &|_| false;
     assert_eq!(exact_forward(&head, &context), Err(Error::Cancelled));
 }

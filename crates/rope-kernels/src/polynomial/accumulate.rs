@@ -26,7 +26,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         let vectors = tile.len().div_ceil(S::LANES);
         let stride = vectors | 1;
         let [table, payload, by_token] = scratch.pieces(
-            [basis.table_rows, basis.padded_columns, 9].map(|rows| rows * stride * S::LANES),
+            [basis.table.len(), basis.padded_columns, 9].map(|rows| rows * stride * S::LANES),
         );
         let (table, payload) = simd.enter(
             #[inline(always)]

@@ -24,9 +24,17 @@ pub struct Basis {
     /// The columns of a state: the values, then a 1.
     pub(super) columns: usize,
     pub(super) padded_columns: usize,
-    pub(super) table_rows: usize,
+    /// The halves of each row of the table.
+    pub(super) table: Vec<[u32; 2]>,
+    /// The halves of each monomial in use, padded.
     pub(super) halves: Vec<[u32; 2]>,
-    weights: Vec<f64>,
+    /// Where each monomial in use stands in the graded order of all.
+    pub(super) places: Vec<u32>,
+    /// The weights of all monomials, in graded order.
+    pub(super) weights: Vec<f64>,
+    /// The degrees not in use. Above them lie `kept_degrees` more.
+    pub(super) dropped: Range<usize>,
+    pub(super) kept_degrees: usize,
 }
 
 /// Groups of 8 columns, and a last one of 3, 5, 7 or 9 that may reach past the end.
@@ -61,37 +69,49 @@ macro_rules! with_group {
 pub(super) use with_group;
 
 impl Basis {
-    /// The basis of `p(<q, k>)`, given the coefficients of `p`. The one of a lower degree from the
-    /// same `monomials` starts this one.
+    /// The basis of `p(<q, k>)`, given the coefficients of `p`. It uses the degrees 0 and 1, and the
+    /// highest `kept_degrees`. If that is all, the basis of a lower degree from the same `monomials`
+    /// starts this one.
     pub(super) fn new(
         monomials: &Monomials,
         [width, value_width]: [usize; 2],
         coefficients: &[f64],
+        kept_degrees: usize,
     ) -> Self {
-        let halves = monomials
+        let mut table: Vec<[u32; 2]> = monomials
             .halves()
             .into_iter()
-            .map(|pair| pair.map(|row| row as u32));
-        let mut terms: Vec<_> = halves.zip(monomials.weights(coefficients)).collect();
+            .map(|pair| pair.map(|row| row as u32))
+            .collect();
+        let weights = monomials.weights(coefficients);
+        let mut places: Vec<u32> = (0..weights.len() as u32).collect();
         // Past the table, the order within a degree is free. Neighbours use few rows of the table,
         // which stay in cache, but not the very same, so that their updates need not wait.
         for degree in monomials.degree().div_ceil(2) + 1..coefficients.len() {
-            terms[monomials.up_to(degree - 1)..monomials.up_to(degree)]
-                .sort_by_key(|&([low, high], _)| (low / 6, high / 2, (low + high) % 2, low));
+            places[monomials.up_to(degree - 1)..monomials.up_to(degree)].sort_by_key(|&place| {
+                let [low, high] = table[place as usize];
+                (low / 6, high / 2, (low + high) % 2, low)
+            });
         }
-        let (mut halves, mut weights): (Vec<_>, Vec<_>) = terms.into_iter().unzip();
-        let padded = weights.len().next_multiple_of(BLOCK);
-        weights.resize(padded, 0.0);
-        halves.resize(padded, [0, 0]);
+        let dropped = 2..coefficients.len().saturating_sub(kept_degrees).max(2);
+        if !dropped.is_empty() {
+            places.drain(monomials.up_to(1)..monomials.up_to(dropped.end - 1));
+        }
+        let mut halves: Vec<_> = places.iter().map(|&place| table[place as usize]).collect();
+        halves.resize(places.len().next_multiple_of(BLOCK), [0, 0]);
+        table.truncate(monomials.up_to((coefficients.len() / 2).max(1)));
+        table.shrink_to_fit();
         let columns = value_width + 1;
-        let table_rows = monomials.up_to((coefficients.len() / 2).max(1));
         Self {
             width,
             columns,
             padded_columns: groups(columns).map(|group| group.len()).sum(),
-            table_rows,
+            table,
             halves,
+            places,
             weights,
+            dropped,
+            kept_degrees,
         }
     }
 
@@ -112,7 +132,7 @@ impl Basis {
         })
     }
 
-    /// `diag(weights) · state`. The state may belong to a basis of higher degree.
+    /// `diag(weights) · state`. The state may belong to a basis of higher degree. Neither may drop one.
     #[inline(always)]
     pub(super) fn weigh<T: Real>(&self, state: &[f64], weighted: &mut Vec<T>) {
         weighted.resize(self.state_len(), T::zero());
@@ -122,7 +142,7 @@ impl Basis {
                 &state[group.start * monomials..],
                 weighted.chunks_exact_mut(self.padded_columns),
             );
-            with_group!(group, W => scale_rows::<T, W>(rows, &self.weights, scaled, group.start));
+            with_group!(group, W => scale_rows::<T, W>(rows, self, scaled, group.start));
         }
     }
 
@@ -162,10 +182,10 @@ impl Basis {
             stride,
         );
         let table: &mut [S::Vector] =
-            bytemuck::cast_slice_mut(&mut table[..self.table_rows * stride]);
-        for row in self.width + 1..self.table_rows {
+            bytemuck::cast_slice_mut(&mut table[..self.table.len() * stride]);
+        for row in self.width + 1..self.table.len() {
             let (earlier, rest) = table.split_at_mut(row * vectors);
-            let [low, high] = self.halves[row];
+            let [low, high] = self.table[row];
             let (low, high) = (
                 &earlier[low as usize * vectors..][..vectors],
                 &earlier[high as usize * vectors..][..vectors],
@@ -181,10 +201,14 @@ impl Basis {
 #[inline(always)]
 fn scale_rows<T: Real, const W: usize>(
     rows: &[f64],
-    scales: &[f64],
+    basis: &Basis,
     scaled: ChunksExactMut<'_, T>,
     column: usize,
 ) {
+    let scales = basis
+        .places
+        .iter()
+        .map(|&place| basis.weights[place as usize]);
     for ((row, scale), scaled) in rows.as_chunks::<W>().0.iter().zip(scales).zip(scaled) {
         // Without this barrier the compiler puts rows across lanes, and gathers them.
         std::hint::black_box(());

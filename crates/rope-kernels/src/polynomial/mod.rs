@@ -11,6 +11,7 @@ pub(crate) mod accumulate;
 pub(crate) mod basis;
 pub(crate) mod pull_back;
 pub(crate) mod read;
+mod sphere;
 mod sweep;
 pub(crate) mod tokens;
 
@@ -22,6 +23,7 @@ use crate::exact::Region;
 use crate::head::{check_widths, paired_rows};
 use crate::{Context, Error, Gradients, Head, Real, Sums, require};
 use basis::Basis;
+use sphere::{GRADIENT_DEGREES, Raising, Spheres, VALUE_DEGREES};
 use sweep::{Step, Sweep, absorb, even_steps, target_rows};
 use tokens::Tokens;
 
@@ -37,6 +39,17 @@ pub struct Expansion {
     widths: [usize; 2],
     polynomial: Basis,
     antiderivative: Basis,
+    thinning: Option<Thinning>,
+}
+
+/// What an expansion on spheres needs besides.
+#[derive(Clone, Debug)]
+struct Thinning {
+    raising: Raising,
+    /// Those of queries and of keys.
+    radii: [f64; 2],
+    /// The antiderivative with the further degrees that its gradient needs.
+    gradient: Basis,
 }
 
 impl Expansion {
@@ -45,6 +58,34 @@ impl Expansion {
     /// # Errors
     /// If a width is out of range, there is no coefficient, or there are more than 2²⁶ monomials.
     pub fn new(widths: [usize; 2], coefficients: &[f64]) -> Result<Self, Error> {
+        Self::build(widths, coefficients, None)
+    }
+
+    /// An expansion with fewer monomials, for queries and keys whose norms are these `radii`, or zero.
+    ///
+    /// Other points give wrong results, so norms must hold to the last bits.
+    ///
+    /// # Errors
+    /// As for [`Self::new`], or if a radius is not positive and finite.
+    pub fn on_spheres(
+        widths: [usize; 2],
+        coefficients: &[f64],
+        radii: [f64; 2],
+    ) -> Result<Self, Error> {
+        require(
+            radii
+                .iter()
+                .all(|&radius| radius > 0.0 && radius.is_finite()),
+            "radii must be positive and finite",
+        )?;
+        Self::build(widths, coefficients, Some(radii))
+    }
+
+    fn build(
+        widths: [usize; 2],
+        coefficients: &[f64],
+        radii: Option<[f64; 2]>,
+    ) -> Result<Self, Error> {
         check_widths(widths)?;
         require(!coefficients.is_empty(), "a polynomial needs a coefficient")?;
         let monomials = Monomials::new(widths[0], coefficients.len())
@@ -62,10 +103,16 @@ impl Expansion {
                     .map(|(c, power)| c / f64::from(power)),
             )
             .collect();
+        let kept_degrees = radii.map_or(usize::MAX, |_| VALUE_DEGREES);
         Ok(Self {
             widths,
-            polynomial: Basis::new(&monomials, widths, &base_two),
-            antiderivative: Basis::new(&monomials, widths, &integrated),
+            polynomial: Basis::new(&monomials, widths, &base_two, kept_degrees),
+            antiderivative: Basis::new(&monomials, widths, &integrated, kept_degrees),
+            thinning: radii.map(|radii| Thinning {
+                raising: Raising::new(&monomials, widths[0]),
+                radii,
+                gradient: Basis::new(&monomials, widths, &integrated, GRADIENT_DEGREES),
+            }),
         })
     }
 
@@ -117,8 +164,12 @@ impl Expansion {
     /// Changes a state for the forward pass as if all its keys had been multiplied by `factor`.
     ///
     /// # Errors
-    /// If the state has the wrong length.
+    /// If the state has the wrong length, or the expansion is on spheres.
     pub fn rescale_keys(&self, state: &mut [f64], factor: f64) -> Result<(), Error> {
+        require(
+            self.thinning.is_none(),
+            "keys on a sphere cannot be rescaled",
+        )?;
         check_state(&self.polynomial, Some(state))?;
         self.polynomial.rescale(state, factor);
         Ok(())
@@ -145,7 +196,9 @@ impl Expansion {
         })?;
         let steps = even_steps(chunks(head, chunk), chunk);
         let sweep = Sweep {
-            bases: &[basis],
+            basis,
+            readers: &[basis],
+            spheres: self.spheres(|[query, key]| [key, query]),
             sources: self.tokens(head.keys, head.values, 0)?,
             carried: other_keys,
             steps: &steps,
@@ -189,6 +242,10 @@ impl Expansion {
         );
         check_state(basis, other_keys)?;
         check_state(basis, other_queries)?;
+        let gradient = self
+            .thinning
+            .as_ref()
+            .map_or(basis, |thinning| &thinning.gradient);
         let (keys, queries) = (
             self.tokens(head.keys, head.values, 0)?,
             self.tokens(head.queries, weights, 1)?,
@@ -201,7 +258,9 @@ impl Expansion {
         let for_queries = |context: &Context<'_>| {
             let steps = even_steps(chunks(head, chunk), chunk);
             let sweep = Sweep {
-                bases: &[basis],
+                basis,
+                readers: &[gradient],
+                spheres: self.spheres(|[query, key]| [key, query]),
                 sources: keys,
                 carried: other_keys,
                 steps: &steps,
@@ -211,7 +270,7 @@ impl Expansion {
                 context,
                 |rows, out, reader| {
                     kernels.pull_back(
-                        basis,
+                        gradient,
                         &reader.weighted[0],
                         queries.slice(rows),
                         out,
@@ -239,7 +298,9 @@ impl Expansion {
                 .zip(target_rows(&steps, &mut gradients.values, head.value_width))
                 .collect();
             let sweep = Sweep {
-                bases: &[basis, &self.polynomial],
+                basis,
+                readers: &[gradient, &self.polynomial],
+                spheres: self.spheres(|radii| radii),
                 sources: queries,
                 carried: other_queries,
                 steps: &steps,
@@ -247,7 +308,7 @@ impl Expansion {
             sweep.run(outputs, context, |rows, (key_sums, value_sums), reader| {
                 let keys = keys.slice(rows);
                 kernels.pull_back(
-                    basis,
+                    gradient,
                     &reader.weighted[0],
                     keys,
                     key_sums,
@@ -266,6 +327,14 @@ impl Expansion {
             side_by_side(context, for_queries, for_keys)
         })?;
         Ok(gradients)
+    }
+
+    /// `order` puts the radius of the sources before that of the targets.
+    fn spheres(&self, order: fn([f64; 2]) -> [f64; 2]) -> Option<Spheres<'_>> {
+        self.thinning.as_ref().map(|thinning| Spheres {
+            raising: &thinning.raising,
+            radii: order(thinning.radii),
+        })
     }
 
     /// `extra` is 1 where the payload has its last column already.
@@ -291,11 +360,13 @@ impl Expansion {
             self.widths == [head.width, head.value_width],
             "the head's widths differ from the expansion's",
         )?;
-        Ok(if self.antiderivative.state_len() < 20_000 {
-            256
-        } else {
-            512
-        })
+        Ok(
+            if self.thinning.is_none() && self.antiderivative.state_len() < 20_000 {
+                256
+            } else {
+                512
+            },
+        )
     }
 }
 

@@ -41,8 +41,9 @@ fn tiles<T: Real, S: Lanes<T>, const V: usize, const M: usize, const W: usize>(
     scratch: &mut Buffer<T>,
 ) {
     let tile = V * S::LANES;
-    let [table, adjoint_space, payload] = scratch
-        .pieces([basis.table_rows, basis.table_rows, tokens.payload_width].map(|rows| rows * tile));
+    let [table, adjoint_space, payload] = scratch.pieces(
+        [basis.table.len(), basis.table.len(), tokens.payload_width].map(|rows| rows * tile),
+    );
     for (tokens, out) in tokens.chunks(tile).zip(out.chunks_mut(tile * basis.width)) {
         adjoint_space.fill(T::zero());
         simd.enter(
@@ -67,8 +68,8 @@ fn tiles<T: Real, S: Lanes<T>, const V: usize, const M: usize, const W: usize>(
                 } else {
                     monomials::<T, S, V, M, false>(simd, basis, weighted, payload, table, adjoints);
                 }
-                for row in (basis.width + 1..basis.table_rows).rev() {
-                    hand_down(simd, adjoints[row], basis.halves[row], table, adjoints);
+                for row in (basis.width + 1..basis.table.len()).rev() {
+                    hand_down(simd, adjoints[row], basis.table[row], table, adjoints);
                 }
             },
         );

@@ -35,7 +35,7 @@ fn tiles<T: Real, S: Lanes<T>, const V: usize>(
     scratch: &mut Buffer<T>,
 ) {
     let (tile, columns) = (V * S::LANES, out.len() / (points.len() / basis.width));
-    let [table, results] = scratch.pieces([basis.table_rows * tile, basis.padded_columns * tile]);
+    let [table, results] = scratch.pieces([basis.table.len() * tile, basis.padded_columns * tile]);
     for (points, out) in points
         .chunks(tile * basis.width)
         .zip(out.chunks_mut(tile * columns))

@@ -8,6 +8,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::basis::Basis;
+use super::sphere::Spheres;
 use super::tokens::Tokens;
 use crate::simd::Buffer;
 use crate::{Context, Error, Real};
@@ -105,11 +106,15 @@ pub(super) struct Reader<T> {
     /// The state weighted for each basis that reads it.
     pub weighted: [Vec<T>; 2],
     pub scratch: Buffer<T>,
+    moments: Vec<f64>,
 }
 
 pub(super) struct Sweep<'a, T> {
-    /// The basis of the state, then any of lower degree that reads it too.
-    pub bases: &'a [&'a Basis],
+    /// That of the state.
+    pub basis: &'a Basis,
+    /// One or two that read it.
+    pub readers: &'a [&'a Basis],
+    pub spheres: Option<Spheres<'a>>,
     pub sources: Tokens<'a, T>,
     /// Tokens absorbed elsewhere.
     pub carried: Option<&'a [f64]>,
@@ -117,6 +122,25 @@ pub(super) struct Sweep<'a, T> {
 }
 
 impl<T: Real> Sweep<'_, T> {
+    fn weigh(&self, state: &[f64], reader: &mut Reader<T>, context: &Context<'_>) {
+        let Reader {
+            weighted, moments, ..
+        } = reader;
+        context.instructions.vectorize(
+            #[inline(always)]
+            || match self.spheres {
+                Some(spheres) => {
+                    spheres.weigh((self.basis, state), self.readers, weighted, moments)
+                }
+                None => {
+                    for (basis, weighted) in self.readers.iter().zip(weighted) {
+                        basis.weigh(state, weighted);
+                    }
+                }
+            },
+        );
+    }
+
     /// Calls `read` for each step, with that step's entry of `outputs`.
     pub(super) fn run<O: Send>(
         &self,
@@ -124,7 +148,7 @@ impl<T: Real> Sweep<'_, T> {
         context: &Context<'_>,
         read: impl Fn(Range<usize>, &mut O, &mut Reader<T>) + Sync,
     ) -> Result<(), Error> {
-        let (basis, kernels) = (self.bases[0], T::kernels(context.instructions));
+        let (basis, kernels) = (self.basis, T::kernels(context.instructions));
         context.start(self.steps.len())?;
         let stretch = self.steps.len().div_ceil(context.parts()).max(1);
         let mut starts: Vec<Vec<f64>> = Vec::new();
@@ -157,16 +181,7 @@ impl<T: Real> Sweep<'_, T> {
                     }
                     if state.iter().any(|&entry| entry != 0.0) {
                         if index == 0 || !step.sources.is_empty() {
-                            context.instructions.vectorize(
-                                #[inline(always)]
-                                || {
-                                    for (basis, weighted) in
-                                        self.bases.iter().zip(&mut reader.weighted)
-                                    {
-                                        basis.weigh(&state, weighted);
-                                    }
-                                },
-                            );
+                            self.weigh(&state, &mut reader, context);
                         }
                         read(step.targets.clone(), output, &mut reader);
                     }

@@ -1,0 +1,167 @@
+//! Fewer monomials, for points of known norm.
+//!
+//! Let `s = ‖x‖² / radius²`, which is 1 on the sphere. There, multiplying a monomial by `s` keeps its
+//! value and raises its degree by two. So the two highest degrees span all polynomials: a state needs
+//! only those, and so does a read. A gradient also has a part along the radius. The step
+//! `φ ↦ 2sφ − s²φ` keeps that too, as it adds a multiple of `(s − 1)²`, and leaves four degrees.
+//!
+//! Degrees 0 and 1 are always kept, so that the point zero is served as well.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use lowrank::Monomials;
+
+use super::basis::{Basis, groups, with_group};
+use crate::Real;
+
+/// The highest degrees that values need, and that gradients need.
+pub(super) const VALUE_DEGREES: usize = 2;
+pub(super) const GRADIENT_DEGREES: usize = 4;
+
+/// Multiplication by `‖x‖²`, on monomials in their graded order.
+#[derive(Clone, Debug)]
+pub(super) struct Raising {
+    width: usize,
+    /// Degree `k` occupies `starts[k]..starts[k + 1]`.
+    starts: Vec<usize>,
+    /// For each monomial `m`, the places of `m·x₀², m·x₁², …`.
+    raised: Vec<u32>,
+}
+
+impl Raising {
+    pub(super) fn new(monomials: &Monomials, width: usize) -> Self {
+        let starts: Vec<usize> = std::iter::once(0)
+            .chain((0..=monomials.degree()).map(|degree| monomials.up_to(degree)))
+            .collect();
+        let powers = |place: usize| {
+            let mut powers = vec![0_u8; width];
+            monomials.factors(place).for_each(|c| powers[c] += 1);
+            powers
+        };
+        let places: HashMap<Vec<u8>, u32> = (0..monomials.up_to(monomials.degree()))
+            .map(|place| (powers(place), place as u32))
+            .collect();
+        let raised = (0..starts[monomials.degree().saturating_sub(1)])
+            .flat_map(|place| (0..width).map(move |c| (place, c)))
+            .map(|(place, c)| {
+                let mut powers = powers(place);
+                powers[c] += 2;
+                places[&powers]
+            })
+            .collect();
+        Self {
+            width,
+            starts,
+            raised,
+        }
+    }
+
+    fn level(&self, degree: usize) -> Range<usize> {
+        self.starts[degree]..self.starts[degree + 1]
+    }
+
+    fn above(&self, place: usize) -> impl Iterator<Item = usize> {
+        self.raised[place * self.width..][..self.width]
+            .iter()
+            .map(|&place| place as usize)
+    }
+}
+
+/// What takes a state to the polynomials that read it, when both leave degrees out.
+#[derive(Clone, Copy)]
+pub(super) struct Spheres<'a> {
+    pub raising: &'a Raising,
+    /// Those of the points in the state, and of the points that read it.
+    pub radii: [f64; 2],
+}
+
+impl Spheres<'_> {
+    /// As [`Basis::weigh`], for each of `readers`. The state belongs to `basis`.
+    #[inline(always)]
+    pub(super) fn weigh<T: Real>(
+        self,
+        (basis, state): (&Basis, &[f64]),
+        readers: &[&Basis],
+        weighted: &mut [Vec<T>],
+        scratch: &mut Vec<f64>,
+    ) {
+        let count = basis.weights.len();
+        for group in groups(basis.columns) {
+            scratch.resize(3 * count * group.len(), 0.0);
+            let state = &state[group.start * basis.halves.len()..];
+            with_group!(group, W => {
+                let (moments, rest) = scratch.as_chunks_mut::<W>().0.split_at_mut(count);
+                let (terms, lifted) = rest.split_at_mut(count);
+                self.complete(basis, state.as_chunks().0, moments);
+                for (reader, weighted) in readers.iter().zip(weighted.iter_mut()) {
+                    self.fold(reader, moments, terms, lifted);
+                    weighted.resize(reader.state_len(), T::zero());
+                    let rows = weighted.chunks_exact_mut(reader.padded_columns);
+                    for (row, &place) in rows.zip(&reader.places) {
+                        row[group.start..][..W].copy_from_slice(&terms[place as usize].map(T::narrow));
+                    }
+                }
+            });
+        }
+    }
+
+    /// The state of all monomials: `Σ_c state[m·x_c²] = radius² · state[m]`.
+    #[inline(always)]
+    fn complete<const W: usize>(self, basis: &Basis, state: &[[f64; W]], moments: &mut [[f64; W]]) {
+        for (row, &place) in state.iter().zip(&basis.places) {
+            moments[place as usize] = *row;
+        }
+        let inverse = self.radii[0].powi(-2);
+        for degree in basis.dropped.clone().rev() {
+            for place in self.raising.level(degree) {
+                let mut sum = [0.0; W];
+                for above in self.raising.above(place) {
+                    add_multiple(&mut sum, inverse, moments[above]);
+                }
+                moments[place] = sum;
+            }
+        }
+    }
+
+    /// Weighs the moments into `terms`, and moves the dropped degrees up into the kept ones.
+    #[inline(always)]
+    fn fold<const W: usize>(
+        self,
+        reader: &Basis,
+        moments: &[[f64; W]],
+        terms: &mut [[f64; W]],
+        lifted: &mut [[f64; W]],
+    ) {
+        for ((term, moment), weight) in terms.iter_mut().zip(moments).zip(&reader.weights) {
+            *term = moment.map(|entry| weight * entry);
+        }
+        let (raising, inverse) = (self.raising, self.radii[1].powi(-2));
+        let keeps_gradients = reader.kept_degrees >= GRADIENT_DEGREES;
+        for degree in reader.dropped.clone() {
+            lifted[raising.level(degree + 2)].fill([0.0; W]);
+            for place in raising.level(degree) {
+                for above in raising.above(place) {
+                    add_multiple(&mut lifted[above], inverse, terms[place]);
+                }
+            }
+            for place in raising.level(degree + 2) {
+                if keeps_gradients {
+                    add_multiple(&mut terms[place], 2.0, lifted[place]);
+                    for above in raising.above(place) {
+                        add_multiple(&mut terms[above], -inverse, lifted[place]);
+                    }
+                } else {
+                    add_multiple(&mut terms[place], 1.0, lifted[place]);
+                }
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn add_multiple<const W: usize>(sum: &mut [f64; W], factor: f64, row: [f64; W]) {
+    for c in 0..W {
+        sum[c] += factor * row[c];
+    }
+}
