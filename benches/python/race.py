@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from contestants import TOLERANCE, Attend, Case, differentiate, fused, ours, relative_error, taylor
 from matplotlib.figure import Figure
+from rope_grad import Plan
 from rope_grad.torch import last_report
 from scipy.linalg import matmul_toeplitz  # type: ignore[import-untyped]
 from timing import THREADS, take_turns
@@ -49,12 +50,19 @@ def with_peak_memory(work: Callable[[], list[torch.Tensor]]) -> tuple[list[torch
     return work(), megabytes("VmHWM") - before
 
 
-def multiply_adds(case: Case, degree: int | None, double: bool) -> float:
+def multiply_adds(case: Case, plan: Plan | None) -> float:
     """Those of the matrix products alone. One in f64 counts as two."""
-    if degree is None:
+    if plan is None or plan.degree is None or plan.features is None:
         return case.heads * case.length**2 / 2 * (4 * case.width + 3 * case.value_width)
-    short, long = (math.comb(case.width + g, g) for g in (degree, degree + 1))
-    return case.heads * case.length * (3 * short + 4 * long) * (case.value_width + 1) * (1 + double)
+
+    def up_to(degree: int) -> int:
+        return math.comb(case.width + degree, degree)
+
+    # Unit vectors need only the two highest degrees in a state, and four in a gradient.
+    top, thinned = plan.degree + 1, plan.features < up_to(plan.degree)
+    long = sum(up_to(top) - (up_to(top - kept) if thinned else 0) for kept in (2, 4))
+    columns = (case.value_width + 1) * (2 if plan.precision == "f64" else 1)
+    return case.heads * case.length * (3 * plan.features + 2 * long) * columns
 
 
 def check(case: Case, contestant: Callable[[Case], Attend]) -> tuple[float, float]:
@@ -83,10 +91,8 @@ def race(case: Case, rounds: int, peak: float) -> float:
     report = last_report()
     assert report is not None
     work = {
-        "rope-grad": multiply_adds(
-            case, report.plans[0].degree, report.plans[0].precision == "f64"
-        ),
-        "PyTorch": multiply_adds(case, None, False)
+        "rope-grad": multiply_adds(case, report.plans[0]),
+        "PyTorch": multiply_adds(case, None)
         * max(1, 7 * case.value_width / (4 * case.width + 3 * case.value_width)),
     }
     for name, (error, memory) in checked.items():

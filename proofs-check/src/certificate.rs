@@ -10,6 +10,8 @@
 //!
 //! The first is reached to within 5%, and the others to within a factor 8. Where queries oppose all
 //! keys, rounding takes over 1% of its allowance, and never all of it.
+//!
+//! A plan for unit vectors allows `ε (1 + 5R) + 1024 u e^(2R)` instead, with `ε = 10⁻⁶`.
 
 use ndarray::{Array1, Array2, Array4, Axis};
 use proptest::prelude::*;
@@ -194,6 +196,24 @@ proptest! {
         let head = |scale: f64| Head { repeats, ..Head::new(shape, scale, 0.01, seed) };
         let shares = [share_at_the_edge::<f32>(&head(4.5 * reach), Precision::F32), share_at_the_edge::<f64>(&head(if shape[1] > 3 { 3.0 } else { 12.0 } * reach), Precision::F64)];
         prop_assert!(shares.iter().flatten().all(|&share| share <= 1.0), "{shares:?}");
+    }
+
+    #[test]
+    fn unit_vectors_stay_within_their_allowance(
+        shape in [1..4_usize, 2..5], scale in 4.0..11.5_f64, spread in prop_oneof![Just(0.01), Just(9.0)], seed: u64,
+    ) {
+        let mut head = Head { repeats: 20_000, ..Head::new(shape, scale, spread, seed) };
+        for tensor in &mut head.tensors[..2] {
+            for (mut row, norm) in tensor.outer_iter_mut().zip([1.0 + 0.9e-6, 1.0 - 0.9e-6].iter().cycle()) {
+                row *= *norm;
+            }
+        }
+        let allowance = 1e-6 * (1.0 + 5.0 * scale) + 32.0 * allowance::<f64>(scale);
+        let attention = Attention::new().logit_bound(scale).unit_vectors(true).tolerance(1.25 * allowance);
+        let (stages, report) = head.run::<f64>(attention);
+        let plan = &report.plans[0];
+        prop_assert!(plan.reason.contains("unit vectors") && plan.relative_error >= allowance, "{plan:?}");
+        prop_assert!(stages.iter().all(|stage| stage.error <= stage.bound));
     }
 }
 

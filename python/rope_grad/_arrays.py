@@ -44,6 +44,7 @@ def attend(
     k_positions: ArrayLike | None = None,
     tolerance: float = 1e-3,
     logit_bound: float | None = None,
+    unit_vectors: bool = False,
     method: Method = "auto",
     memory_limit: int = MEMORY_LIMIT,
     threads: int | None = None,
@@ -60,6 +61,8 @@ def attend(
         q_positions, k_positions: Integers, [batch, n] or [n], by which tokens turn.
         tolerance: The relative error allowed in each attention weight.
         logit_bound: A promise on |scale|·max‖q‖·max‖k‖. The plan then ignores the data.
+        unit_vectors: Lets the plan under `logit_bound` use the fewer features of unit queries and
+            keys, in heads that have them. Without `logit_bound` it does so anyway.
         method: A forced method that cannot keep the tolerance raises ValueError.
         memory_limit: Bytes for the polynomial's states, for each thread.
         threads: All cores by default.
@@ -77,6 +80,7 @@ def attend(
         method,
         memory_limit,
         epsilon,
+        bool(unit_vectors),
         thread_count(threads),
         forward_only=not upstream,
     ).native(queries.shape[-1])

@@ -37,6 +37,7 @@ class Options:
     method: str
     memory_limit: int
     input_epsilon: float
+    unit_vectors: bool
     threads: int
     forward_only: bool = False
 

@@ -37,8 +37,9 @@ class Stream:
             logit_bound,
             "polynomial",
             memory_limit,
-            0.0,
-            thread_count(threads),
+            input_epsilon=0.0,
+            unit_vectors=False,
+            threads=thread_count(threads),
         )
         self._native = _native.Stream(self._options.native(None))
 

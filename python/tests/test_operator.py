@@ -154,3 +154,18 @@ def test_the_bounded_module_reaches_the_fast_path(dtype):
     torch.testing.assert_close(
         layer.attend(q, k, v, None), want, rtol=0, atol=1.1e-3 * v.abs().max().item()
     )
+
+
+def test_the_default_module_uses_the_features_of_unit_vectors():
+    torch.manual_seed(0)
+    layer = BoundedAttention(16, 1, method="polynomial")
+    tensors = [x.detach() for x in layer.project(torch.randn(1, 1500, 16))]
+    tensors.append(torch.randn_like(tensors[2]))
+    got = reference.differentiate(partial(layer.attend, key_mask=None), tensors, torch.float32)
+    report = last_report()
+    assert report.plans[0].features == 1245
+    exact = partial(reference.attention, rope=layer.rope, is_causal=True, scale=8.0)
+    want = reference.differentiate(exact, tensors, torch.float64)
+    for name, ours, truth in zip(("out", "grad_q", "grad_k", "grad_v"), got, want, strict=True):
+        assert (ours - truth).abs().max() <= report.error_bounds[name]
+        assert (ours - truth).norm() <= 1e-3 * truth.norm()

@@ -40,6 +40,8 @@ fn plan_prices_a_design_or_says_why_not() {
         (&14.into(), &3060.into())
     );
     assert!((2000..65_536).contains(&narrow["crossover_length"].as_u64().unwrap()));
+    let unit = json("plan -d 4 --value-dim 8 --logit-bound 8 --causal --unit-vectors");
+    assert_eq!(unit["plan"]["features"], 1245);
     let (code, text, _) = run("plan -d 64 --logit-bound 47", None);
     assert!(
         code == 0 && text.contains("exact") && text.contains("logits reach 47"),

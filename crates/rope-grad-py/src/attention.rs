@@ -16,6 +16,7 @@ struct Options {
     query_offset: usize,
     tolerance: f64,
     logit_bound: Option<f64>,
+    unit_vectors: bool,
     method: String,
     input_epsilon: f64,
     forward_only: bool,
@@ -41,6 +42,7 @@ impl Attention {
             .query_offset(options.query_offset)
             .tolerance(options.tolerance)
             .logit_bound(options.logit_bound)
+            .unit_vectors(options.unit_vectors)
             .method(options.method.parse().map_err(value_error)?)
             .input_epsilon(options.input_epsilon)
             .forward_only(options.forward_only)

@@ -17,6 +17,18 @@ pub(crate) fn rounding_allowance(precision: Precision, logit_bound: f64) -> f64 
     32.0 * precision.unit_roundoff() * (2.0 * logit_bound).exp()
 }
 
+/// How far from 1 the norm of a unit vector may be. Normalising in `f32` stays well within this.
+pub(crate) const UNIT_SLACK: f64 = 1e-6;
+
+/// What takes the place of [`rounding_allowance`] when unit vectors are put on the sphere, in `f64`.
+///
+/// That moves a logit by about `2εR`, which changes an approximate weight by less than `5εR`. It also
+/// moves the vectors that the gradients sum by `ε`, which adds at most `2ε` to `3η` and to `5η`.
+/// Rounding grows because dropped degrees return with factors up to the degree, and either sign.
+pub(crate) fn sphere_allowance(logit_bound: f64) -> f64 {
+    UNIT_SLACK * (1.0 + 5.0 * logit_bound) + 32.0 * rounding_allowance(Precision::F64, logit_bound)
+}
+
 pub(crate) fn eta(delta: f64) -> f64 {
     delta / (1.0 - delta)
 }

@@ -84,6 +84,7 @@ def prepare(
     key_mask: Tensor | None = None,
     tolerance: float = 1e-3,
     logit_bound: float | None = None,
+    unit_vectors: bool = False,
     method: Method = "auto",
     query_offset: int = 0,
     q_positions: Tensor | None = None,
@@ -126,6 +127,7 @@ def prepare(
         method,
         memory_limit,
         epsilon,
+        bool(unit_vectors),
     )
     return Call(arguments, (*leading, query.shape[-2], value.shape[-1]), dtype)
 
@@ -141,6 +143,7 @@ def attention(
     key_mask: Tensor | None = None,
     tolerance: float = 1e-3,
     logit_bound: float | None = None,
+    unit_vectors: bool = False,
     method: Method = "auto",
     query_offset: int = 0,
     q_positions: Tensor | None = None,
@@ -168,6 +171,7 @@ def attention(
         key_mask=key_mask,
         tolerance=tolerance,
         logit_bound=logit_bound,
+        unit_vectors=unit_vectors,
         method=method,
         query_offset=query_offset,
         q_positions=q_positions,

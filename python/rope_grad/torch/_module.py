@@ -63,6 +63,7 @@ class BoundedAttention(nn.Module):
             key_mask=key_mask,
             tolerance=self.tolerance,
             logit_bound=self.logit_bound,
+            unit_vectors=True,
             method=self.method,
         )
 

@@ -18,7 +18,8 @@ _LATEST = threading.local()
 _ARGUMENTS = (
     "Tensor query, Tensor key, Tensor value, Tensor? key_mask, Tensor? q_positions, "
     "Tensor? k_positions, str rope, bool is_causal, SymInt query_offset, float? scale, "
-    "float tolerance, float? logit_bound, str method, int memory_limit, float input_epsilon"
+    "float tolerance, float? logit_bound, str method, int memory_limit, float input_epsilon, "
+    "bool unit_vectors"
 )
 TENSOR_ARGUMENTS = 6
 

@@ -26,6 +26,9 @@ pub struct Arguments {
     /// Promise that |scale|·max‖q‖·max‖k‖ is at most R, so that the plan does not depend on the data
     #[arg(long, value_name = "R", allow_hyphen_values = true)]
     logit_bound: Option<f64>,
+    /// Let the plan under --logit-bound rely on unit queries and keys, where the data has them
+    #[arg(long)]
+    unit_vectors: bool,
     #[command(flatten)]
     planning: Planning,
     #[command(flatten)]
@@ -102,6 +105,7 @@ fn run_in<T: Real>(
         .query_offset(arguments.query_offset)
         .scale(arguments.scale.or(model_scale))
         .logit_bound(arguments.logit_bound)
+        .unit_vectors(arguments.unit_vectors)
         .input_epsilon(kinds[0].epsilon().max(kinds[1].epsilon()))
         .tolerance(arguments.planning.tolerance)
         .method(arguments.planning.method)

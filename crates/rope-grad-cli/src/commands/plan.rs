@@ -18,6 +18,9 @@ pub struct Arguments {
     /// |scale|·max‖q‖·max‖k‖; with unit queries and keys, the scale
     #[arg(long, value_name = "R", allow_hyphen_values = true)]
     logit_bound: f64,
+    /// Queries and keys are unit vectors, which may need fewer features
+    #[arg(long)]
+    unit_vectors: bool,
     /// The number of tokens
     #[arg(short = 'n', long, value_name = "N", default_value_t = 65_536)]
     length: usize,
@@ -39,6 +42,7 @@ pub fn run(arguments: &Arguments) -> Result<Summary> {
         head_dim,
         value_dim,
         logit_bound,
+        unit_vectors,
         length,
         causal,
         forward_only,
@@ -48,6 +52,7 @@ pub fn run(arguments: &Arguments) -> Result<Summary> {
     let attention = Attention::new()
         .causal(causal)
         .logit_bound(logit_bound)
+        .unit_vectors(unit_vectors)
         .forward_only(forward_only)
         .tolerance(planning.tolerance)
         .method(planning.method)

@@ -267,6 +267,7 @@ impl<'a, T: Real> Call<'a, T> {
             method,
             input: Precision::of::<T>(),
             memory_limit,
+            unit_scale: None,
         })
     }
 

@@ -58,6 +58,9 @@ impl Attention {
                 method,
                 input,
                 memory_limit,
+                unit_scale: self
+                    .unit_vectors
+                    .then(|| self.scale.map_or(logit_bound, f64::abs)),
             }
         };
         let mut forecast = Forecast {
@@ -70,9 +73,7 @@ impl Attention {
             Err(reason) if method == Method::Auto => forecast.plan.reason = reason,
             Err(_) => {}
             Ok(approximation) => {
-                let speedup = |length: usize| {
-                    at(length).speedup(approximation.polynomial.degree(), approximation.precision)
-                };
+                let speedup = |length: usize| at(length).speedup(approximation.design());
                 let (mut losing, mut winning) = (0, usize::MAX / 2);
                 while losing + 1 < winning {
                     let middle = usize::midpoint(losing, winning);

@@ -12,6 +12,7 @@ mod setup;
 mod shard;
 mod states;
 mod stream;
+mod unit;
 
 pub use backward::Gradients;
 pub use forecast::Forecast;
@@ -35,6 +36,7 @@ pub struct Attention {
     scale: Option<f64>,
     tolerance: f64,
     logit_bound: Option<f64>,
+    unit_vectors: bool,
     input_epsilon: f64,
     method: Method,
     forward_only: bool,
@@ -52,6 +54,7 @@ impl Default for Attention {
             scale: None,
             tolerance: 1e-3,
             logit_bound: None,
+            unit_vectors: false,
             input_epsilon: 0.0,
             method: Method::Auto,
             forward_only: false,
@@ -110,6 +113,18 @@ impl Attention {
     pub fn logit_bound(self, bound: impl Into<Option<f64>>) -> Self {
         Self {
             logit_bound: bound.into(),
+            ..self
+        }
+    }
+
+    /// Lets the plan under a stated logit bound rely on queries and keys being unit vectors, which
+    /// need fewer features. Without a stated bound, the planner looks for them anyway.
+    ///
+    /// Norms are checked. A head in which one is neither 0 nor within 10⁻⁶ of 1 gets the ordinary
+    /// plan, so such a token can change the bits of earlier rows. Streams and shards ignore this.
+    pub fn unit_vectors(self, unit_vectors: bool) -> Self {
+        Self {
+            unit_vectors,
             ..self
         }
     }

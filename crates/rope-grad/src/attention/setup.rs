@@ -11,9 +11,10 @@ use rope_kernels::{Context, Head};
 use super::arithmetic::{Affine, normalizer};
 use super::call::{Call, HeadRows};
 use super::conditioning::Conditioning;
-use crate::certificate::{Norms, product};
-use crate::planner::{Choice, Request, rough_degree};
-use crate::{Error, Method, Real};
+use super::unit::{all_unit, put_on_sphere};
+use crate::certificate::{Norms, UNIT_SLACK, product};
+use crate::planner::{Choice, Request};
+use crate::{Error, Real};
 
 #[derive(Clone, Debug)]
 pub(super) struct Setup {
@@ -43,28 +44,39 @@ impl Setup {
         context: &Context<'_>,
     ) -> Result<Self, Error> {
         let norms = call.norms(index, context)?;
-        let mut request = call.request(&norms, call.inputs.lengths())?;
-        let promising = |shrinkage: f64| {
-            let degree =
-                rough_degree(request.logit_bound * shrinkage, request.tolerance).saturating_sub(1);
-            request.method == Method::Polynomial || request.speedup(degree, request.input) > 1.0
-        };
-        // Under a stated bound, later keys must not reach earlier rows through the centre.
-        let may_shrink = call.options.logit_bound.is_none()
-            && request.method != Method::Exact
-            && promising(0.125);
-        let shrunk = may_shrink
-            .then(|| Conditioning::search(&call.head(index), &norms, promising, context))
+        let (head, plain) = (
+            call.head(index),
+            call.request(&norms, call.inputs.lengths())?,
+        );
+        let promising = |shrinkage: f64| plain.promising(shrinkage);
+        // Under a stated bound, later keys must not reach earlier rows through the plan.
+        let from_data = call.options.logit_bound.is_none();
+        let shrunk = (from_data && promising(0.125))
+            .then(|| Conditioning::search(&head, &norms, promising, context))
             .flatten();
-        if let Some(Conditioning {
-            norms: [query, key],
-            ..
-        }) = shrunk
+        let request = Request {
+            logit_bound: shrunk.as_ref().map_or(
+                plain.logit_bound,
+                |Conditioning { norms, .. }| {
+                    product([call.scale.abs(), norms[0], norms[1], 1.0 + 1e-12])
+                },
+            ),
+            ..plain
+        };
+        let spherical = Request {
+            unit_scale: Some(call.scale.abs()),
+            ..plain
+        };
+        if (from_data || call.options.unit_vectors)
+            && norms.query.max(norms.key) <= 1.0 + UNIT_SLACK
+            && spherical.wins_on_sphere(&request)
+            && all_unit(&head.q, context)
+            && all_unit(&head.k, context)
         {
-            request = Request {
-                logit_bound: product([call.scale.abs(), query, key, 1.0 + 1e-12]),
-                ..request
-            };
+            return Ok(Self {
+                value_scale: normalizer(norms.value_entry),
+                ..Self::shared(call, spherical.choose()?, norms, 1.0)
+            });
         }
         let Conditioning {
             centre,
@@ -111,7 +123,15 @@ impl Setup {
             .iter()
             .map(|t| self.scale * t * LOG2_E)
             .collect();
-        head.q.pack(&Affine::new(Vec::new(), scales), context)
+        self.exact_norms(head.q.pack(&Affine::new(Vec::new(), scales), context), 0)
+    }
+
+    /// Gives queries (`side` 0) or keys (1) the norm that the plan needs, if it needs one.
+    fn exact_norms<W: Real>(&self, mut rows: Vec<W>, side: usize) -> Vec<W> {
+        if let Some(radii) = self.choice.radii {
+            put_on_sphere(&mut rows, self.stretch.len(), radii[side]);
+        }
+        rows
     }
 
     /// The keys and the values.
@@ -125,7 +145,7 @@ impl Setup {
             self.stretch.iter().map(|t| t.recip()).collect(),
         );
         [
-            head.k.pack(&for_keys, context),
+            self.exact_norms(head.k.pack(&for_keys, context), 1),
             head.v.pack(&Affine::Uniform(self.value_scale), context),
         ]
     }

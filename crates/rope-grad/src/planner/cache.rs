@@ -47,27 +47,26 @@ pub(super) fn polynomial(range: f64, tolerance: f64) -> Option<Arc<ExpPolynomial
     })
 }
 
+/// `radii` are those of queries and keys, if they lie on spheres.
 pub(super) fn expansion(
     polynomial: &ExpPolynomial,
     widths: [usize; 2],
+    radii: Option<[f64; 2]>,
 ) -> Result<Arc<Expansion>, Error> {
-    type Key = (Vec<u64>, [usize; 2]);
+    type Key = (Vec<u64>, [usize; 2], Option<[u64; 2]>);
     static CACHE: Cache<Key, Result<Arc<Expansion>, Error>> = Cache::new(1 << 20);
     let size = 64.0 + lowrank::Monomials::count(widths[0], polynomial.degree() + 1);
-    CACHE.get(
-        (
-            polynomial
-                .coefficients()
-                .iter()
-                .map(|c| c.to_bits())
-                .collect(),
-            widths,
-        ),
-        size as usize,
-        || {
-            Expansion::new(widths, polynomial.coefficients())
-                .map(Arc::new)
-                .map_err(Error::from_kernel)
-        },
-    )
+    let coefficients = polynomial.coefficients();
+    let key = (
+        coefficients.iter().map(|c| c.to_bits()).collect(),
+        widths,
+        radii.map(|radii| radii.map(f64::to_bits)),
+    );
+    CACHE.get(key, size as usize, || {
+        let expansion = match radii {
+            Some(radii) => Expansion::on_spheres(widths, coefficients, radii),
+            None => Expansion::new(widths, coefficients),
+        };
+        expansion.map(Arc::new).map_err(Error::from_kernel)
+    })
 }

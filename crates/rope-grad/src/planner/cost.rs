@@ -1,7 +1,7 @@
 //! The planner's model of time and memory.
 //!
-//! Time is counted in multiply-adds of `f32`. The constants were fitted to the kernels on Zen 4;
-//! only their ratios matter.
+//! Time is counted in multiply-adds of `f32`. The constants were fitted to the kernels on Zen 4
+//! and hold on Zen 3; only their ratios matter.
 
 use lowrank::Monomials;
 
@@ -9,6 +9,31 @@ use crate::Precision;
 
 /// What the polynomial costs a head of any length: conditioning, planning and empty states.
 const SET_UP: f64 = 3.5e6;
+
+/// What the cost of a polynomial depends on, besides the workload.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Design {
+    pub degree: usize,
+    pub precision: Precision,
+    /// It is for unit vectors, and leaves degrees out.
+    pub on_sphere: bool,
+}
+
+impl Design {
+    pub(crate) fn features(self, width: usize) -> f64 {
+        self.monomials(width, self.degree, 2)
+    }
+
+    /// On the sphere only the degrees 0 and 1, and the highest `kept`, are in use.
+    fn monomials(self, width: usize, degree: usize, kept: usize) -> f64 {
+        let up_to = |degree: usize| Monomials::count(width, degree);
+        if self.on_sphere && degree > kept && up_to(degree).is_finite() {
+            up_to(degree) - up_to(degree - kept) + up_to(1)
+        } else {
+            up_to(degree)
+        }
+    }
+}
 
 /// The size of one key head with its group of query heads.
 #[derive(Clone, Copy, Debug)]
@@ -61,18 +86,29 @@ impl Workload {
         self.pairs.max(8.0 * self.keys) * self.pair_time(precision)
     }
 
-    pub(crate) fn polynomial_time(&self, degree: usize, precision: Precision) -> f64 {
-        let [d, dv] = self.widths;
+    pub(crate) fn polynomial_time(&self, design: Design) -> f64 {
+        let (
+            [d, dv],
+            Design {
+                degree, precision, ..
+            },
+        ) = (self.widths, design);
         let columns = (dv + 1) as f64 + 2.0 * (dv + 1).div_ceil(9) as f64;
         // Besides its monomials, a token pays for moving into lanes and for the table of halves.
-        let pass = |degree: usize| {
-            1.15 * Monomials::count(d, degree) * columns
+        // On the sphere, each chunk also passes over the dropped degrees.
+        let folding = if design.on_sphere {
+            d as f64 / 128.0 * Monomials::count(d, degree)
+        } else {
+            0.0
+        };
+        let pass = |degree: usize, kept: usize| {
+            (1.15 * design.monomials(d, degree, kept) + folding) * columns
                 + 6.0 * Monomials::count(d, degree.div_ceil(2))
                 + 30.0 * (d + dv + 16) as f64
         };
         let tokens = self.queries.max(32.0) + self.keys.max(32.0);
         let backward = if self.backward {
-            2.0 * tokens * pass(degree + 1) + self.keys * pass(degree)
+            tokens * (pass(degree + 1, 2) + pass(degree + 1, 4)) + self.keys * pass(degree, 2)
         } else {
             0.0
         };
@@ -81,15 +117,21 @@ impl Workload {
         } else {
             0.0
         };
-        (tokens * pass(degree) + backward) * precision.bytes() / 4.0
+        (tokens * pass(degree, 2) + backward) * precision.bytes() / 4.0
             + diagonal * self.pair_time(precision)
             + SET_UP
     }
 
     /// The states, their weighted copies, the lists of monomials and the table of halves.
-    pub(crate) fn polynomial_memory(&self, degree: usize, precision: Precision) -> f64 {
-        let [d, dv] = self.widths;
-        let per_monomial = (dv + 1) as f64 * (16.0 + 2.0 * precision.bytes()) + 64.0;
+    pub(crate) fn polynomial_memory(&self, design: Design) -> f64 {
+        let (
+            [d, dv],
+            Design {
+                degree, precision, ..
+            },
+        ) = (self.widths, design);
+        let folding = if design.on_sphere { 256.0 } else { 0.0 };
+        let per_monomial = (dv + 1) as f64 * (16.0 + 2.0 * precision.bytes()) + 64.0 + folding;
         Monomials::count(d, degree + 1) * per_monomial
             + Monomials::count(d, degree / 2 + 1) * 2112.0
     }

@@ -3,19 +3,21 @@
 //! A plan depends on the request alone, not on threads or instruction sets. So a backward pass
 //! arrives at the plan of its forward pass, and the machines that share a sequence agree.
 
+mod approximation;
 mod cache;
 mod cost;
 
+use std::f64::consts::LOG2_E;
 use std::sync::Arc;
 
-use expoly::ExpPolynomial;
-use lowrank::Monomials;
 use rope_kernels::Expansion;
 
-use crate::certificate::rounding_allowance;
 use crate::error::ensure;
 use crate::limits::bytes;
 use crate::{Error, Method, Plan, Precision};
+pub(crate) use approximation::Approximation;
+use approximation::rough_degree;
+use cost::Design;
 pub(crate) use cost::Workload;
 
 /// Outside these logit bounds, `f32` queries and keys could overflow or vanish.
@@ -30,56 +32,6 @@ pub(crate) fn check_tolerance(tolerance: f64) -> Result<(), Error> {
     Ok(())
 }
 
-/// A polynomial for `exp` that keeps a tolerance, rounding included.
-#[derive(Clone, Debug)]
-pub(crate) struct Approximation {
-    pub polynomial: Arc<ExpPolynomial>,
-    pub precision: Precision,
-    pub relative_error: f64,
-}
-
-impl Approximation {
-    /// The least degree for this precision, or the reason why there is none.
-    pub(crate) fn new(
-        logit_bound: f64,
-        tolerance: f64,
-        precision: Precision,
-    ) -> Result<Self, String> {
-        Self::with_terms(logit_bound, logit_bound, tolerance, precision)
-    }
-
-    /// For logits that are sums, whose terms may together reach `term_bound` in size.
-    pub(crate) fn with_terms(
-        logit_bound: f64,
-        term_bound: f64,
-        tolerance: f64,
-        precision: Precision,
-    ) -> Result<Self, String> {
-        let [range, reach] =
-            [logit_bound, term_bound.max(logit_bound)].map(|bound| round_up(bound.max(1e-9)));
-        let allowance = rounding_allowance(precision, reach);
-        let polynomial = cache::polynomial(range, round_down(tolerance - allowance)).ok_or_else(|| {
-            format!("logits reach {}: rounding in {precision} leaves nothing of the tolerance {tolerance:.1e}", rounded(term_bound))
-        })?;
-        Ok(Self {
-            relative_error: polynomial.error_bound() + allowance,
-            polynomial,
-            precision,
-        })
-    }
-}
-
-/// Keeps 8 bits, so that nearby requests share a cached polynomial.
-fn round_up(value: f64) -> f64 {
-    round_down(f64::from_bits(
-        value.min(f64::MAX).to_bits() + ((1 << 44) - 1),
-    ))
-}
-
-fn round_down(value: f64) -> f64 {
-    f64::from_bits(value.to_bits() >> 44 << 44)
-}
-
 /// Three digits, for reasons.
 pub(crate) fn rounded(value: f64) -> String {
     match value {
@@ -92,17 +44,6 @@ pub(crate) fn rounded(value: f64) -> String {
     }
 }
 
-/// The least `g` with `2 (R/2)^(g+1) / (g+1)! ≤ tolerance`, Chebyshev's estimate of the error.
-/// It saves the search for a polynomial that has no chance.
-pub(crate) fn rough_degree(logit_bound: f64, tolerance: f64) -> usize {
-    let mut log_error = 2_f64.ln();
-    let enough = |&degree: &usize| {
-        log_error += (logit_bound / 2.0 / (degree + 1) as f64).ln();
-        log_error <= tolerance.ln()
-    };
-    (0..1000).find(enough).unwrap_or(1000)
-}
-
 /// What one head asks for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Request {
@@ -112,6 +53,8 @@ pub(crate) struct Request {
     pub method: Method,
     pub input: Precision,
     pub memory_limit: usize,
+    /// The size of the scale, if queries and keys are unit vectors.
+    pub unit_scale: Option<f64>,
 }
 
 /// A plan, with what the kernels need to carry it out.
@@ -119,16 +62,27 @@ pub(crate) struct Request {
 pub(crate) struct Choice {
     pub plan: Plan,
     pub expansion: Option<Arc<Expansion>>,
+    /// The norms that the expansion needs of queries and of keys, if it does.
+    pub radii: Option<[f64; 2]>,
 }
 
 impl Request {
     pub(crate) fn choose(&self) -> Result<Choice, Error> {
         let (plan, approximation) = self.plan()?;
-        let expansion = approximation
-            .map(|approximation| cache::expansion(&approximation.polynomial, self.workload.widths));
+        let on_sphere = approximation
+            .as_ref()
+            .is_some_and(|chosen| chosen.on_sphere);
+        let radii = self
+            .unit_scale
+            .filter(|_| on_sphere)
+            .map(|scale| [scale * LOG2_E, 1.0]);
+        let expansion = approximation.map(|approximation| {
+            cache::expansion(&approximation.polynomial, self.workload.widths, radii)
+        });
         Ok(Choice {
             plan,
             expansion: expansion.transpose()?,
+            radii,
         })
     }
 
@@ -152,8 +106,36 @@ impl Request {
     }
 
     /// The estimated time of the exact method over that of a polynomial.
-    pub(crate) fn speedup(&self, degree: usize, precision: Precision) -> f64 {
-        self.workload.exact_time(self.input) / self.workload.polynomial_time(degree, precision)
+    pub(crate) fn speedup(&self, design: Design) -> f64 {
+        self.workload.exact_time(self.input) / self.workload.polynomial_time(design)
+    }
+
+    /// Whether a polynomial might run if the logit bound shrank by this factor. It needs no search.
+    pub(crate) fn promising(&self, shrinkage: f64) -> bool {
+        let degree = rough_degree(self.logit_bound * shrinkage, self.tolerance).saturating_sub(1);
+        let wins = |precision: Precision, on_sphere: bool| {
+            self.speedup(Design {
+                degree,
+                precision,
+                on_sphere,
+            }) >= 1.0
+        };
+        match self.method {
+            Method::Auto => {
+                wins(self.input, false) || self.unit_scale.is_some() && wins(Precision::F64, true)
+            }
+            method => method == Method::Polynomial,
+        }
+    }
+
+    /// Whether this request has a plan on the sphere that beats the plan of `rival`.
+    pub(crate) fn wins_on_sphere(&self, rival: &Self) -> bool {
+        let chosen = |request: &Self| Some(request.plan().ok()?.1?.design());
+        self.promising(1.0)
+            && chosen(self).is_some_and(|own| {
+                own.on_sphere
+                    && chosen(rival).is_none_or(|other| self.speedup(own) > self.speedup(other))
+            })
     }
 
     /// A few queries fill one vector in either type, so the more accurate one costs little.
@@ -173,15 +155,20 @@ impl Request {
         }
     }
 
-    fn needs(&self, degree: usize, roughly: bool) -> String {
-        let (features, reach) = (
-            Monomials::count(self.workload.widths[0], degree),
+    fn needs(&self, design: Design, roughly: bool) -> String {
+        let (degree, features, reach) = (
+            design.degree,
+            design.features(self.workload.widths[0]),
             rounded(self.logit_bound),
         );
         match degree {
             1000.. => format!("logits reach {reach}: the degree would pass 1000"),
             _ if roughly => format!(
                 "logits reach {reach}: degree {degree} or so would need {} features",
+                rounded(features)
+            ),
+            _ if design.on_sphere => format!(
+                "logits reach {reach}: degree {degree} needs {} features of unit vectors",
                 rounded(features)
             ),
             _ => format!(
@@ -192,46 +179,56 @@ impl Request {
     }
 
     fn if_quicker(&self) -> Result<Approximation, String> {
-        let rough = rough_degree(self.logit_bound, self.tolerance);
-        if self.tolerance > 0.0 && self.speedup(rough.saturating_sub(1), self.input) < 1.0 {
-            return Err(format!(
-                "{}, which is slower at this length",
-                self.needs(rough, true)
-            ));
+        let slower = |needs: String| Err(format!("{needs}, which is slower at this length"));
+        if self.tolerance > 0.0 && !self.promising(1.0) {
+            let rough = Design {
+                degree: rough_degree(self.logit_bound, self.tolerance),
+                precision: self.input,
+                on_sphere: self.unit_scale.is_some(),
+            };
+            return slower(self.needs(rough, true));
         }
         let approximation = self.polynomial()?;
-        let degree = approximation.polynomial.degree();
-        if self.speedup(degree, approximation.precision) < 1.0 {
-            return Err(format!(
-                "{}, which is slower at this length",
-                self.needs(degree, false)
-            ));
+        if self.speedup(approximation.design()) < 1.0 {
+            return slower(self.needs(approximation.design(), false));
         }
         Ok(approximation)
     }
 
-    /// The quickest polynomial. `f64` costs twice as much, but may allow a lower degree.
+    /// The quickest polynomial. `f64` costs twice as much, but may allow a lower degree, or the sphere.
     pub(crate) fn polynomial(&self) -> Result<Approximation, String> {
         if self.tolerance == 0.0 {
             return Err("the tolerance is 0".into());
         }
         let double = Approximation::new(self.logit_bound, self.tolerance, Precision::F64)?;
         let single = (self.precision_for_range() == Precision::F32)
-            .then(|| Approximation::new(self.logit_bound, self.tolerance, Precision::F32));
-        let time = |candidate: &Approximation| {
-            self.workload
-                .polynomial_time(candidate.polynomial.degree(), candidate.precision)
-        };
-        let best = single
-            .and_then(Result::ok)
-            .filter(|single| time(single) <= time(&double))
-            .unwrap_or(double);
-        let degree = best.polynomial.degree();
-        let memory = self.workload.polynomial_memory(degree, best.precision);
+            .then(|| Approximation::new(self.logit_bound, self.tolerance, Precision::F32).ok());
+        // Far from the bound, powers of the scale could vanish or overflow.
+        let spherical = self
+            .unit_scale
+            .filter(|&scale| (0.5..2.0).contains(&(scale / self.logit_bound)))
+            .and_then(|_| Approximation::on_sphere(self.logit_bound, self.tolerance));
+        let memory =
+            |candidate: &Approximation| self.workload.polynomial_memory(candidate.design());
+        let time = |candidate: &Approximation| self.workload.polynomial_time(candidate.design());
+        let best = [
+            spherical.filter(|spherical| memory(spherical) <= self.memory_limit as f64),
+            single.flatten(),
+        ]
+        .into_iter()
+        .flatten()
+        .fold(double, |best, other| {
+            if time(&other) < time(&best) {
+                other
+            } else {
+                best
+            }
+        });
+        let (design, memory) = (best.design(), memory(&best));
         if memory > self.memory_limit as f64 {
             return Err(format!(
                 "{} and {}, over the memory limit of {}",
-                self.needs(degree, false),
+                self.needs(design, false),
                 bytes(memory),
                 bytes(self.memory_limit as f64)
             ));
@@ -240,23 +237,23 @@ impl Request {
     }
 
     pub(crate) fn polynomial_plan(&self, approximation: &Approximation) -> Plan {
-        let (degree, precision) = (approximation.polynomial.degree(), approximation.precision);
+        let design = approximation.design();
         let verdict = match self.method {
             Method::Auto => format!(
                 "an estimated {} times as fast as exact",
-                rounded(self.speedup(degree, precision))
+                rounded(self.speedup(design))
             ),
             _ => "and it was asked for".to_owned(),
         };
         Plan {
             method: Method::Polynomial,
-            precision,
+            precision: design.precision,
             logit_bound: self.logit_bound,
-            degree: Some(degree),
-            features: Some(Monomials::count(self.workload.widths[0], degree) as usize),
+            degree: Some(design.degree),
+            features: Some(design.features(self.workload.widths[0]) as usize),
             relative_error: approximation.relative_error,
-            memory: self.workload.polynomial_memory(degree, precision) as usize,
-            reason: format!("{}, {verdict}", self.needs(degree, false)),
+            memory: self.workload.polynomial_memory(design) as usize,
+            reason: format!("{}, {verdict}", self.needs(design, false)),
         }
     }
 }

@@ -1,0 +1,95 @@
+//! The polynomial of least degree that keeps a tolerance.
+
+use std::sync::Arc;
+
+use expoly::ExpPolynomial;
+
+use super::cost::Design;
+use super::{cache, rounded};
+use crate::Precision;
+use crate::certificate::{UNIT_SLACK, rounding_allowance, sphere_allowance};
+
+/// A polynomial for `exp` that keeps a tolerance, rounding included.
+#[derive(Clone, Debug)]
+pub(crate) struct Approximation {
+    pub polynomial: Arc<ExpPolynomial>,
+    pub precision: Precision,
+    pub relative_error: f64,
+    /// It needs unit vectors.
+    pub on_sphere: bool,
+}
+
+impl Approximation {
+    /// The least degree for this precision, or the reason why there is none.
+    pub(crate) fn new(
+        logit_bound: f64,
+        tolerance: f64,
+        precision: Precision,
+    ) -> Result<Self, String> {
+        Self::with_terms(logit_bound, logit_bound, tolerance, precision)
+    }
+
+    /// For logits that are sums, whose terms may together reach `term_bound` in size.
+    pub(crate) fn with_terms(
+        logit_bound: f64,
+        term_bound: f64,
+        tolerance: f64,
+        precision: Precision,
+    ) -> Result<Self, String> {
+        let [range, reach] =
+            [logit_bound, term_bound.max(logit_bound)].map(|bound| round_up(bound.max(1e-9)));
+        let allowance = rounding_allowance(precision, reach);
+        let polynomial = cache::polynomial(range, round_down(tolerance - allowance)).ok_or_else(|| {
+            format!("logits reach {}: rounding in {precision} leaves nothing of the tolerance {tolerance:.1e}", rounded(term_bound))
+        })?;
+        Ok(Self {
+            relative_error: polynomial.error_bound() + allowance,
+            polynomial,
+            precision,
+            on_sphere: false,
+        })
+    }
+
+    /// For unit vectors, whose logits may grow a little when their norms are made exactly 1.
+    pub(crate) fn on_sphere(logit_bound: f64, tolerance: f64) -> Option<Self> {
+        let range = round_up(logit_bound.max(1e-9) * (1.0 + 3.0 * UNIT_SLACK));
+        let allowance = sphere_allowance(range);
+        let polynomial = cache::polynomial(range, round_down(tolerance - allowance))?;
+        Some(Self {
+            relative_error: polynomial.error_bound() + allowance,
+            polynomial,
+            precision: Precision::F64,
+            on_sphere: true,
+        })
+    }
+
+    pub(crate) fn design(&self) -> Design {
+        Design {
+            degree: self.polynomial.degree(),
+            precision: self.precision,
+            on_sphere: self.on_sphere,
+        }
+    }
+}
+
+/// Keeps 8 bits, so that nearby requests share a cached polynomial.
+fn round_up(value: f64) -> f64 {
+    round_down(f64::from_bits(
+        value.min(f64::MAX).to_bits() + ((1 << 44) - 1),
+    ))
+}
+
+fn round_down(value: f64) -> f64 {
+    f64::from_bits(value.to_bits() >> 44 << 44)
+}
+
+/// The least `g` with `2 (R/2)^(g+1) / (g+1)! ≤ tolerance`, Chebyshev's estimate of the error.
+/// It saves the search for a polynomial that has no chance.
+pub(crate) fn rough_degree(logit_bound: f64, tolerance: f64) -> usize {
+    let mut log_error = 2_f64.ln();
+    let enough = |&degree: &usize| {
+        log_error += (logit_bound / 2.0 / (degree + 1) as f64).ln();
+        log_error <= tolerance.ln()
+    };
+    (0..1000).find(enough).unwrap_or(1000)
+}
