@@ -10,6 +10,7 @@ from unittest import mock
 import rope_grad.transformers
 import torch
 from contestants import differentiate
+from rope_grad import Plan
 from rope_grad.torch import attention, last_report
 from timing import THREADS, take_turns
 from torch import Tensor
@@ -56,7 +57,7 @@ def run_model(name: str) -> list[Layer]:
 
 
 def print_plans(layers: list[Layer]) -> None:
-    plans = []
+    plans: list[Plan] = []
     for query, key, value, scale in layers:
         attention(query, key, value, is_causal=True, scale=scale)
         report = last_report()

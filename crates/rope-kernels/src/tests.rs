@@ -281,8 +281,10 @@ fn the_exponential_is_within_two_ulps_and_flushes_tiny_weights() {
         );
         let head = Head::new([1, 1], &logits, &keys, &values, &visible).unwrap();
         for instructions in InstructionSet::available() {
-            let mut context = Context::default();
-            context.instructions = instructions;
+            let context = Context {
+                instructions,
+                ..Context::default()
+            };
             for (logit, totals) in logits
                 .iter()
                 .zip(exact_forward(&head, &context).unwrap().totals.chunks(2))
