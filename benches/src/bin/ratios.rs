@@ -125,6 +125,7 @@ fn planner() {
     ] {
         let forecast = options(widths[0], logit_bound, Auto)
             .logit_bound(logit_bound)
+            .unit_vectors(true)
             .forecast(1, widths, Precision::F32);
         let crossover = forecast
             .ok()

@@ -57,10 +57,12 @@ impl Raising {
         }
     }
 
+    #[inline(always)]
     fn level(&self, degree: usize) -> Range<usize> {
         self.starts[degree]..self.starts[degree + 1]
     }
 
+    #[inline(always)]
     fn above(&self, place: usize) -> impl Iterator<Item = usize> {
         self.raised[place * self.width..][..self.width]
             .iter()
