@@ -157,7 +157,7 @@ def plot(ratios: dict[Case, float], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="run the cases that match")
-    parser.add_argument("--rounds", type=int, default=3, help="the best turn counts")
+    parser.add_argument("--rounds", type=int, default=5, help="the best turn counts")
     options, peak = parser.parse_args(), probe("peak")
     torch.set_num_threads(THREADS)
     multiprocessing.set_forkserver_preload(["contestants", "torch._dynamo"])

@@ -82,7 +82,7 @@ fn threads() {
         let [one, two] = race(
             [1, 2]
                 .map(|threads| on_threads(threads, training(attention.clone(), 1, length, widths))),
-            3.0,
+            15.0,
         );
         println!("{label}, one head: one thread / two = {:.2}", one / two);
     }
@@ -146,7 +146,7 @@ fn planner() {
                         ),
                     )
                 }),
-                0.7,
+                4.0,
             );
             print!(
                 "  n = {length}: {:.2} (exact / polynomial {:.2})",
