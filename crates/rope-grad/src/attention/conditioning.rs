@@ -49,23 +49,27 @@ impl Conditioning {
         }
         let width = head.q.view.dim().2;
         let (queries, keys) = (sample(&head.q, context), sample(&head.k, context));
-        let mean = |rows: &[Vec<f64>], entry: &dyn Fn(&[f64]) -> f64| {
-            rows.iter().map(|row| entry(row)).sum::<f64>() / rows.len() as f64
+        let mean = |rows: &[f64], c: usize, term: &dyn Fn(f64) -> f64| {
+            let sum: f64 = rows.chunks_exact(width).map(|row| term(row[c])).sum();
+            sum / (rows.len() / width) as f64
         };
-        let centre: Vec<f64> = (0..width).map(|c| mean(&keys, &|key| key[c])).collect();
+        let centre: Vec<f64> = (0..width).map(|c| mean(&keys, c, &|key| key)).collect();
         // By Cauchy-Schwarz, the product of the mean squares is least where both are equal in each channel.
         let stretch = (0..width).map(|c| {
             let query_square =
-                mean(&queries, &|query| query[c].powi(2)) + (1e-6 * norms.query).powi(2);
+                mean(&queries, c, &|query| query.powi(2)) + (1e-6 * norms.query).powi(2);
             let key_square =
-                mean(&keys, &|key| (key[c] - centre[c]).powi(2)) + (1e-6 * norms.key).powi(2);
+                mean(&keys, c, &|key| (key - centre[c]).powi(2)) + (1e-6 * norms.key).powi(2);
             (key_square.sqrt() / query_square.sqrt()).sqrt()
         });
         let stretch: Vec<f64> = stretch.collect();
         let for_queries = Affine::new(Vec::new(), stretch.clone());
         let for_keys = Affine::new(centre.clone(), stretch.iter().map(|t| t.recip()).collect());
         let shrinkage = |[query, key]: [f64; 2]| query / norms.query * (key / norms.key);
-        let hoped = shrinkage([largest(&queries, &for_queries), largest(&keys, &for_keys)]);
+        let hoped = shrinkage([
+            largest_norm(queries, width, &for_queries),
+            largest_norm(keys, width, &for_keys),
+        ]);
         if hoped > WORTHWHILE || !promising(hoped) {
             return None;
         }
@@ -82,25 +86,18 @@ impl Conditioning {
 }
 
 /// Rotated rows spread over the sequence. Steps of the golden ratio avoid any period in the data.
-fn sample<T: Real>(rows: &Rows<'_, T>, context: &Context<'_>) -> Vec<Vec<f64>> {
+fn sample<T: Real>(rows: &Rows<'_, T>, context: &Context<'_>) -> Vec<f64> {
     let (count, mut reader, mut sample) = (rows.tokens.count, rows.reader(), Vec::new());
     for slot in (0..SAMPLE.min(count))
         .map(|step| ((step as f64 * 0.618_033_988_749_895).fract() * count as f64) as usize)
     {
-        sample.extend(
-            reader
-                .read(slot..slot + 1, &Affine::Uniform(1.0), context)
-                .chunks(rows.view.dim().2)
-                .map(<[f64]>::to_vec),
-        );
+        sample.extend_from_slice(reader.read(slot..slot + 1, &Affine::Uniform(1.0), context));
     }
     sample
 }
 
-fn largest(sample: &[Vec<f64>], affine: &Affine) -> f64 {
-    let norm = |mut row: Vec<f64>| {
-        affine.apply(&mut row);
-        dot(&row, &row).sqrt()
-    };
-    sample.iter().cloned().map(norm).fold(0.0, f64::max)
+fn largest_norm(mut sample: Vec<f64>, width: usize, affine: &Affine) -> f64 {
+    affine.apply(&mut sample);
+    let squares = sample.chunks_exact(width).map(|row| dot(row, row));
+    squares.fold(0.0, f64::max).sqrt()
 }

@@ -75,8 +75,8 @@ impl Rotation {
         }
     }
 
-    fn angles(&self, position: i64, gain: f64) -> Vec<Angles> {
-        let of_four = |frequencies: &Four| {
+    fn angles(&self, position: i64, gain: f64) -> impl Iterator<Item = Angles> {
+        let of_four = move |frequencies: &Four| {
             let angles = frequencies.map(|frequency| position as f64 * frequency);
             let both = angles.map(f64::sin_cos);
             [
@@ -85,7 +85,7 @@ impl Rotation {
                 both.map(|(sin, _)| gain * sin),
             ]
         };
-        self.frequencies.iter().map(of_four).collect()
+        self.frequencies.iter().map(of_four)
     }
 }
 
@@ -132,14 +132,14 @@ impl Turner<'_> {
         };
         let start = position - remainder;
         if self.start != Some(start) {
-            (self.start, self.coarse) = (
-                Some(start),
-                rotation.angles(start, rotation.rope.attention_factor),
-            );
+            self.start = Some(start);
+            self.coarse.clear();
+            self.coarse
+                .extend(rotation.angles(start, rotation.rope.attention_factor));
             self.turns.resize(fours, Turn::default());
         }
         let fine = rotation.remainders[(remainder + PERIOD as i64) as usize]
-            .get_or_init(|| rotation.angles(remainder, 1.0));
+            .get_or_init(|| rotation.angles(remainder, 1.0).collect());
         let parts = self.coarse.iter().zip(fine).zip(&rotation.frequencies);
         for (turn, ((&[x, x_cos, x_sin], &[y, y_cos, y_sin]), &frequencies)) in
             self.turns.iter_mut().zip(parts)
