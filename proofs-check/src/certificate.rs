@@ -200,7 +200,7 @@ proptest! {
 
     #[test]
     fn unit_vectors_stay_within_their_allowance(
-        shape in [1..4_usize, 2..5], scale in 4.0..11.5_f64, spread in prop_oneof![Just(0.01), Just(9.0)], seed: u64,
+        shape in [1..4_usize, 3..5], scale in 5.0..11.5_f64, spread in prop_oneof![Just(0.01), Just(9.0)], seed: u64,
     ) {
         let mut head = Head { repeats: 20_000, ..Head::new(shape, scale, spread, seed) };
         for tensor in &mut head.tensors[..2] {

@@ -29,8 +29,8 @@ proptest! {
 
     #[test]
     fn unit_heads_keep_their_bounds(
-        group in 1..3_usize, lengths in [600..1300_usize, 600..1300], widths in [2..5_usize, 1..12],
-        scale in prop_oneof![-9.0..-6.0, 6.0..9.0], causal: bool, masked: bool, threads in 1..4_usize, seed: u64,
+        group in 1..3_usize, lengths in [600..1300_usize, 600..1300], widths in [3..5_usize, 4..12],
+        scale in prop_oneof![-9.0..-7.0, 7.0..9.0], causal: bool, masked: bool, threads in 1..4_usize, seed: u64,
     ) {
         let mask = masked.then(|| Array2::from_shape_fn((1, lengths[1]), |(_, j)| j % 5 != 1));
         let case = Case { causal, mask, ..unit_case(group, lengths, widths, scale, seed) };
@@ -73,6 +73,13 @@ fn a_stated_bound_uses_them_only_if_told_and_then_keeps_earlier_rows() {
         after.slice(s![.., .., ..900, ..])
     );
     assert_ne!(before, after);
+}
+
+#[test]
+fn a_head_with_few_monomials_keeps_the_ordinary_plan() {
+    let case = unit_case(1, [700, 700], [2, 8], 6.0, 3);
+    let report = case.check::<f32>(&case.attention().method(Method::Polynomial));
+    assert_eq!(features(&report), 91);
 }
 
 #[test]

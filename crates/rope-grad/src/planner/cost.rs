@@ -95,16 +95,17 @@ impl Workload {
         ) = (self.widths, design);
         let columns = (dv + 1) as f64 + 2.0 * (dv + 1).div_ceil(9) as f64;
         // Besides its monomials, a token pays for moving into lanes and for the table of halves.
-        // On the sphere, each chunk also passes over the dropped degrees.
-        let folding = if design.on_sphere {
-            d as f64 / 128.0 * Monomials::count(d, degree)
+        // On the sphere, its norm is checked and set, and each chunk passes over the dropped degrees.
+        let (norms, folding) = if design.on_sphere {
+            (1500.0, d as f64 / 128.0 * Monomials::count(d, degree))
         } else {
-            0.0
+            (0.0, 0.0)
         };
         let pass = |degree: usize, kept: usize| {
             (1.15 * design.monomials(d, degree, kept) + folding) * columns
                 + 6.0 * Monomials::count(d, degree.div_ceil(2))
                 + 30.0 * (d + dv + 16) as f64
+                + norms
         };
         let tokens = self.queries.max(32.0) + self.keys.max(32.0);
         let backward = if self.backward {
