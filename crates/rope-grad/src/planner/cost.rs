@@ -1,7 +1,7 @@
 //! The planner's model of time and memory.
 //!
-//! Time is counted in multiply-adds of `f32`. The constants were fitted to the kernels on Zen 4
-//! and hold on Zen 3; only their ratios matter.
+//! Time is counted in multiply-adds of `f32`. The constants were fitted to the kernels on Zen 3
+//! and Zen 4; only their ratios matter.
 
 use lowrank::Monomials;
 
