@@ -39,27 +39,28 @@ impl Approximation {
         let [range, reach] =
             [logit_bound, term_bound.max(logit_bound)].map(|bound| round_up(bound.max(1e-9)));
         let allowance = rounding_allowance(precision, reach);
-        let polynomial = cache::polynomial(range, round_down(tolerance - allowance)).ok_or_else(|| {
+        Self::within(range, tolerance, allowance, precision).ok_or_else(|| {
             format!("logits reach {}: rounding in {precision} leaves nothing of the tolerance {tolerance:.1e}", rounded(term_bound))
-        })?;
-        Ok(Self {
-            relative_error: polynomial.error_bound() + allowance,
-            polynomial,
-            precision,
-            on_sphere: false,
         })
     }
 
     /// For unit vectors, whose logits may grow a little when their norms are made exactly 1.
     pub(crate) fn on_sphere(logit_bound: f64, tolerance: f64) -> Option<Self> {
         let range = round_up(logit_bound.max(1e-9) * (1.0 + 3.0 * UNIT_SLACK));
-        let allowance = sphere_allowance(range);
+        Some(Self {
+            on_sphere: true,
+            ..Self::within(range, tolerance, sphere_allowance(range), Precision::F64)?
+        })
+    }
+
+    /// The polynomial gets what `allowance` leaves of the tolerance.
+    fn within(range: f64, tolerance: f64, allowance: f64, precision: Precision) -> Option<Self> {
         let polynomial = cache::polynomial(range, round_down(tolerance - allowance))?;
         Some(Self {
             relative_error: polynomial.error_bound() + allowance,
             polynomial,
-            precision: Precision::F64,
-            on_sphere: true,
+            precision,
+            on_sphere: false,
         })
     }
 

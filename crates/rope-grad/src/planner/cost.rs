@@ -9,6 +9,9 @@ use crate::Precision;
 
 /// What the polynomial costs a head of any length: conditioning, planning and empty states.
 const SET_UP: f64 = 3.5e6;
+/// The highest degrees that the kernels keep on the sphere, for values and for gradients.
+const VALUE_DEGREES: usize = 2;
+const GRADIENT_DEGREES: usize = 4;
 
 /// What the cost of a polynomial depends on, besides the workload.
 #[derive(Clone, Copy, Debug)]
@@ -21,7 +24,7 @@ pub(crate) struct Design {
 
 impl Design {
     pub(crate) fn features(self, width: usize) -> f64 {
-        self.monomials(width, self.degree, 2)
+        self.monomials(width, self.degree, VALUE_DEGREES)
     }
 
     /// On the sphere only the degrees 0 and 1, and the highest `kept`, are in use.
@@ -87,17 +90,15 @@ impl Workload {
     }
 
     pub(crate) fn polynomial_time(&self, design: Design) -> f64 {
-        let (
-            [d, dv],
-            Design {
-                degree, precision, ..
-            },
-        ) = (self.widths, design);
+        let [d, dv] = self.widths;
         let columns = (dv + 1) as f64 + 2.0 * (dv + 1).div_ceil(9) as f64;
         // Besides its monomials, a token pays for moving into lanes and for the table of halves.
         // On the sphere, its norm is checked and set, and each chunk passes over the dropped degrees.
         let (norms, folding) = if design.on_sphere {
-            (1500.0, d as f64 / 128.0 * Monomials::count(d, degree))
+            (
+                1500.0,
+                d as f64 / 128.0 * Monomials::count(d, design.degree),
+            )
         } else {
             (0.0, 0.0)
         };
@@ -107,9 +108,12 @@ impl Workload {
                 + 30.0 * (d + dv + 16) as f64
                 + norms
         };
+        let value_pass = pass(design.degree, VALUE_DEGREES);
         let tokens = self.queries.max(32.0) + self.keys.max(32.0);
         let backward = if self.backward {
-            tokens * (pass(degree + 1, 2) + pass(degree + 1, 4)) + self.keys * pass(degree, 2)
+            let top = design.degree + 1;
+            tokens * (pass(top, VALUE_DEGREES) + pass(top, GRADIENT_DEGREES))
+                + self.keys * value_pass
         } else {
             0.0
         };
@@ -118,22 +122,18 @@ impl Workload {
         } else {
             0.0
         };
-        (tokens * pass(degree, 2) + backward) * precision.bytes() / 4.0
-            + diagonal * self.pair_time(precision)
+        (tokens * value_pass + backward) * design.precision.bytes() / 4.0
+            + diagonal * self.pair_time(design.precision)
             + SET_UP
     }
 
     /// The states, their weighted copies, the lists of monomials and the table of halves.
     pub(crate) fn polynomial_memory(&self, design: Design) -> f64 {
-        let (
-            [d, dv],
-            Design {
-                degree, precision, ..
-            },
-        ) = (self.widths, design);
+        let [d, dv] = self.widths;
         let folding = if design.on_sphere { 256.0 } else { 0.0 };
-        let per_monomial = (dv + 1) as f64 * (16.0 + 2.0 * precision.bytes()) + 64.0 + folding;
-        Monomials::count(d, degree + 1) * per_monomial
-            + Monomials::count(d, degree / 2 + 1) * 2112.0
+        let per_monomial =
+            (dv + 1) as f64 * (16.0 + 2.0 * design.precision.bytes()) + 64.0 + folding;
+        Monomials::count(d, design.degree + 1) * per_monomial
+            + Monomials::count(d, design.degree / 2 + 1) * 2112.0
     }
 }

@@ -156,26 +156,17 @@ impl Request {
     }
 
     fn needs(&self, design: Design, roughly: bool) -> String {
-        let (degree, features, reach) = (
-            design.degree,
-            design.features(self.workload.widths[0]),
-            rounded(self.logit_bound),
-        );
-        match degree {
-            1000.. => format!("logits reach {reach}: the degree would pass 1000"),
-            _ if roughly => format!(
-                "logits reach {reach}: degree {degree} or so would need {} features",
-                rounded(features)
-            ),
-            _ if design.on_sphere => format!(
-                "logits reach {reach}: degree {degree} needs {} features of unit vectors",
-                rounded(features)
-            ),
-            _ => format!(
-                "logits reach {reach}: degree {degree} needs {} features",
-                rounded(features)
-            ),
-        }
+        let (degree, reach) = (design.degree, rounded(self.logit_bound));
+        let features = rounded(design.features(self.workload.widths[0]));
+        let need = match degree {
+            1000.. => "the degree would pass 1000".to_owned(),
+            _ if roughly => format!("degree {degree} or so would need {features} features"),
+            _ if design.on_sphere => {
+                format!("degree {degree} needs {features} features of unit vectors")
+            }
+            _ => format!("degree {degree} needs {features} features"),
+        };
+        format!("logits reach {reach}: {need}")
     }
 
     fn if_quicker(&self) -> Result<Approximation, String> {
