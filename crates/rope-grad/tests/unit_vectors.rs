@@ -29,7 +29,8 @@ proptest! {
 
     #[test]
     fn unit_heads_keep_their_bounds(
-        group in 1..3_usize, lengths in [600..1300_usize, 600..1300], widths in [3..5_usize, 4..12],
+        group in 1..3_usize, lengths in [600..1300_usize, 600..1300],
+        widths in prop_oneof![2 => [3..5_usize, 4..12], 1 => [2..3_usize, 40..48]],
         scale in prop_oneof![-9.0..-7.0, 7.0..9.0], causal: bool, masked: bool, threads in 1..4_usize, seed: u64,
     ) {
         let mask = masked.then(|| Array2::from_shape_fn((1, lengths[1]), |(_, j)| j % 5 != 1));
