@@ -51,24 +51,37 @@ smollm3 cohere cohere2 glm glm4 helium ernie4_5 modernbert
 """
 
 
-def assert_same_logits(fields, length, layer=0):
-    """Their rotation, through their own classes, against ours."""
-    config = transformers.AutoConfig.for_model(**copy.deepcopy(fields))
+def their_rotation(config, layer, q, k):
+    """Queries and keys, turned by the model's own classes."""
     modeling = importlib.import_module(
         type(config).__module__.replace("configuration_", "modeling_")
     )
     embedding = next(
         kind for name, kind in vars(modeling).items() if name.endswith("RotaryEmbedding")
     )(config)
-    kind = [config.layer_types[layer]] if "full_attention" in config.rope_parameters else []
-    width, positions = getattr(config, "head_dim", None) or 16, torch.arange(length)
+    positions, by_token = torch.arange(q.shape[2])[None], [x.transpose(1, 2) for x in (q, k)]
+    if config.model_type == "llama4_text":
+        if config.no_rope_layers[layer]:  # Despite the name, 1 marks a layer that turns.
+            by_token = modeling.apply_rotary_emb(*by_token, embedding(q, positions))
+        return [x.transpose(1, 2) for x in by_token]
+    if config.model_type in ("gptj", "codegen"):
+        turned, waves = config.rotary_dim, embedding(q, positions)
+        theirs = [
+            modeling.apply_rotary_pos_emb(x[..., :turned], *waves).transpose(1, 2) for x in by_token
+        ]
+    else:
+        kind = [config.layer_types[layer]] if "full_attention" in config.rope_parameters else []
+        cos, sin = embedding(q, positions, *kind)
+        turned = cos.shape[-1]
+        theirs = modeling.apply_rotary_pos_emb(q[..., :turned], k[..., :turned], cos, sin)
+    return [torch.cat([a, b[..., turned:]], -1) for a, b in zip(theirs, (q, k), strict=True)]
+
+
+def assert_same_logits(fields, length, layer=0):
+    config = transformers.AutoConfig.for_model(**copy.deepcopy(fields))
+    width = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
     q, k, _, _ = reference.draw(length, d=width, batch=1, heads=1, key_heads=1)
-    cos, sin = embedding(q, positions[None], *kind)
-    turned = cos.shape[-1]
-    theirs = modeling.apply_rotary_pos_emb(q[..., :turned], k[..., :turned], cos, sin)
-    q_turned, k_turned = (
-        torch.cat([a, b[..., turned:]], -1) for a, b in zip(theirs, (q, k), strict=True)
-    )
+    q_turned, k_turned = their_rotation(config, layer, q, k)
     values = torch.eye(length, dtype=torch.float64)[None, None]
     for source in (fields, config):
         rope = rope_grad.Rope.from_config(source, layer=layer)
@@ -92,8 +105,14 @@ def test_what_each_model_type_implies(model_type):
     assert_same_logits({"model_type": model_type, **SIZE}, 60)
 
 
+@pytest.mark.parametrize("rotary", [{}, {"rotary_dim": 16}])
+@pytest.mark.parametrize("model_type", ["gptj", "codegen"])
+def test_the_older_keys_of_gptj(model_type, rotary):
+    assert_same_logits({"model_type": model_type, "n_embd": 160, "n_head": 2, **rotary}, 60)
+
+
 @pytest.mark.parametrize("layer", range(6))
-@pytest.mark.parametrize("model_type", ["gemma3_text", "olmo3", "modernbert"])
+@pytest.mark.parametrize("model_type", ["gemma3_text", "olmo3", "modernbert", "llama4_text"])
 def test_layers_that_differ(model_type, layer):
     fields = {"model_type": model_type, "rope_scaling": RULES[0], **SIZE}
     assert_same_logits(fields, 60, layer)
