@@ -8,7 +8,12 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 CRATES := --locked --workspace --exclude rope-grad-py
 DEVELOP := VIRTUAL_ENV=$(abspath $(VENV)) $(BIN)/maturin develop --locked
 
-.PHONY: test test-rust test-python test-binaries lint bench criterion m4
+# Programs written against these commits must keep working.
+RELEASES := $(notdir $(patsubst %/,%,$(dir $(wildcard python/tests/releases/*/published.json))))
+LIBRARIES := expoly lowrank rope-grad rope-grad-candle rope-kernels seth-reduction toeplitz-fft
+SEMVER := target/tools/bin/cargo-semver-checks
+
+.PHONY: test test-rust test-python test-binaries lint compat bench criterion m4
 
 test: test-rust test-python
 
@@ -30,6 +35,17 @@ lint: m4 $(VENV)/installed
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check python benches
 	$(BIN)/mypy
+
+compat: m4 $(SEMVER) $(VENV)/installed
+	for release in $(RELEASES); do \
+		$(SEMVER) semver-checks --baseline-rev $$release --release-type minor --all-features \
+			$(addprefix --package ,$(LIBRARIES)) || exit; \
+	done
+	$(DEVELOP)
+	$(BIN)/pytest python/tests/test_releases.py
+
+$(SEMVER):
+	cargo install --locked --root target/tools cargo-semver-checks
 
 bench: $(VENV)/installed
 	$(DEVELOP) --release

@@ -1,0 +1,59 @@
+"""What earlier releases published still works, and what they stored still opens."""
+
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from releases import record
+from rope_grad.torch import last_report
+
+FOLDERS = sorted(path.parent for path in Path(record.__file__).parent.glob("*/published.json"))
+pytestmark = pytest.mark.parametrize("release", FOLDERS, ids=lambda folder: folder.name)
+
+
+def published(release, part):
+    return json.loads((release / "published.json").read_text())[part]
+
+
+def test_every_signature_takes_what_it_took(release):
+    today = record.surface()
+    for name, old in published(release, "surface").items():
+        assert name in today
+        if old is None:
+            continue
+        new = {parameter: (kind, default) for parameter, kind, default in today[name]}
+        positional = [parameter for parameter, kind, _ in old if kind.startswith("POSITIONAL")]
+        assert list(new)[: len(positional)] == positional, name
+        for parameter, kind, default in old:
+            new_kind, new_default = new.pop(parameter)
+            assert new_kind in (kind, "POSITIONAL_OR_KEYWORD"), (name, parameter)
+            assert default in (None, new_default), (name, parameter)
+        assert all(default or kind.startswith("VAR") for kind, default in new.values()), name
+
+
+def test_the_operators_keep_their_schemas(release):
+    assert published(release, "schemas").items() <= record.schemas().items()
+
+
+def test_a_pickled_rope_keeps_its_rotation(release):
+    ropes = pickle.loads((release / "ropes.pickle").read_bytes())
+    for again in (ropes, pickle.loads(pickle.dumps(ropes))):
+        found = {name: record.settings(rope) for name, rope in again.items()}
+        for name, lengths in published(release, "ropes").items():
+            for got, (layout, frequencies, *factors) in zip(found[name], lengths, strict=True):
+                assert got == [layout, pytest.approx(frequencies, rel=1e-15), *factors], name
+
+
+@pytest.mark.parametrize("form", ["pickle", "state dict", "exported program"])
+def test_a_stored_layer_gives_its_results(release, form):
+    stored = torch.load(release / "layer.pt", weights_only=False)
+    if form == "pickle":
+        layer = stored["layer"]
+    elif form == "state dict":
+        (layer := record.new_layer()).load_state_dict(stored["state"])
+    else:
+        layer = torch.export.load(release / "program.pt2").module()
+    torch.testing.assert_close(record.output_and_gradient(layer, stored["x"]), stored["results"])
+    assert last_report().methods == ["polynomial"]
