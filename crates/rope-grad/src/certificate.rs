@@ -8,6 +8,9 @@
 //! ```
 //!
 //! where `b_i = ‖g_i‖ max‖v_j‖` bounds `|<g_i, v_j>|`. Each output is linear in `s` or `γ`.
+//!
+//! The 5 and the 3 are rounded up from `2 + √5` and `1 + √2`: `out_i` and its error are as a mean
+//! and a deviation, whose squares add up to at most `max‖v_j‖²`.
 
 use crate::Precision;
 
@@ -15,6 +18,38 @@ use crate::Precision;
 /// one weight sum to as much as `e^R` in size, while the weight may be as small as `e^−R`.
 pub(crate) fn rounding_allowance(precision: Precision, logit_bound: f64) -> f64 {
     32.0 * precision.unit_roundoff() * (2.0 * logit_bound).exp()
+}
+
+/// What is set aside besides, where the caller adds up the states of `slices` shards one by one.
+pub(crate) fn summation_allowance(slices: usize, logit_bound: f64) -> f64 {
+    slices as f64 * Precision::F64.unit_roundoff() * (2.0 * logit_bound).exp()
+}
+
+/// What is set aside besides, where rows are turned before their logits are narrowed from this bound.
+pub(crate) fn rotation_allowance(wide_logit_bound: f64) -> f64 {
+    16.0 * Precision::F64.unit_roundoff() * wide_logit_bound
+}
+
+/// How far a row of `out` moves when it is stored, as a share of `max‖v_j‖`; or 0 if the backward
+/// pass can bear that. A polynomial can bear `δ/16`, in what the constants above were rounded up by.
+pub(crate) fn excess_rounding(
+    stored: Precision,
+    value_entry: f64,
+    width: usize,
+    delta: f64,
+) -> f64 {
+    let subnormal = stored.least_positive() / value_entry * (width as f64).sqrt();
+    let error = stored.unit_roundoff() + subnormal;
+    let bearable = if delta == 0.0 {
+        2.0 * stored.unit_roundoff()
+    } else {
+        delta / 16.0
+    };
+    if value_entry == 0.0 || error <= bearable {
+        0.0
+    } else {
+        error
+    }
 }
 
 /// How far from 1 the norm of a unit vector may be. Normalising in `f32` stays well within this.
@@ -67,23 +102,38 @@ impl Norms {
     }
 
     /// Bounds for the gradients of queries, keys and values.
-    ///
-    /// `gain` is `|scale|` times the norm of the rotation, `upstream` is `max‖g_i‖`, and `column`
-    /// bounds `Σ_i s_ij ‖g_i‖` for every key.
-    pub(crate) fn gradient_bounds(
-        &self,
-        delta: f64,
-        gain: f64,
-        upstream: f64,
-        column: f64,
-    ) -> [f64; 3] {
+    pub(crate) fn gradient_bounds(&self, delta: f64, sizes: &GradientSizes) -> [f64; 3] {
         let eta = eta(delta);
+        let GradientSizes {
+            scale,
+            rotation,
+            upstream,
+            column,
+            out_error,
+        } = *sizes;
+        let row_sum = 3.0 * eta + out_error;
+        let entry = 5.0 * eta + (1.0 + 2.0 * eta) * out_error;
         [
-            product([3.0 * eta, gain, self.value, upstream, self.key]),
-            product([5.0 * eta, gain, self.value, column, self.query]),
+            product([row_sum, scale, rotation, self.value, upstream, self.key]),
+            product([entry, scale, rotation, self.value, column, self.query]),
             product([2.0 * eta, column]),
         ]
     }
+}
+
+/// What the bounds of the gradients depend on, besides the norms of the input.
+#[derive(Clone, Copy)]
+pub(crate) struct GradientSizes {
+    /// `|scale|`.
+    pub scale: f64,
+    /// The norm of the rotation.
+    pub rotation: f64,
+    /// `max‖g_i‖`.
+    pub upstream: f64,
+    /// A bound on `Σ_i s_ij ‖g_i‖` for every key.
+    pub column: f64,
+    /// The [`excess_rounding`] of the output that was read.
+    pub out_error: f64,
 }
 
 /// The product of sizes, without needless overflow: it takes large and small factors in turn.

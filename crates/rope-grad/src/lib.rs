@@ -4,6 +4,7 @@ mod attention;
 mod certificate;
 mod config;
 mod error;
+mod factor;
 mod limits;
 pub mod paper;
 mod planner;

@@ -74,6 +74,15 @@ impl Precision {
         if self == Self::F32 { 4.0 } else { 8.0 }
     }
 
+    /// The least positive number, which is the spacing of all subnormal ones.
+    pub(crate) fn least_positive(self) -> f64 {
+        if self == Self::F32 {
+            f64::from(f32::from_bits(1))
+        } else {
+            f64::from_bits(1)
+        }
+    }
+
     pub(crate) fn unit_roundoff(self) -> f64 {
         if self == Self::F32 {
             f64::from(f32::EPSILON) / 2.0

@@ -2,27 +2,10 @@
 
 mod common;
 
-use std::ops::Range;
-
-use common::{Case, distance, largest};
+use common::{Case, distance, largest, pieces::joined};
 use proptest::prelude::*;
-use rope_grad::ndarray::{Array2, Array4, Axis, concatenate, s};
-use rope_grad::{Attention, Error, Inputs, Layout, Method, Real, Rope, Scaling};
-
-fn piece(case: &Case, range: Range<usize>) -> Case {
-    let tensors = case
-        .tensors
-        .each_ref()
-        .map(|tensor| tensor.slice(s![.., .., range.clone(), ..]).to_owned());
-    Case {
-        tensors,
-        mask: case
-            .mask
-            .as_ref()
-            .map(|mask| mask.slice(s![.., range]).to_owned()),
-        ..case.clone()
-    }
-}
+use rope_grad::ndarray::{Array2, Array4};
+use rope_grad::{Attention, Error, Inputs, Layout, Method, Rope, Scaling};
 
 /// A sequence and its pieces. Keys grow along it, so that the states must be rescaled.
 fn cut(lengths: &[usize], causal: bool, seed: u64) -> (Case, Vec<Case>) {
@@ -44,24 +27,8 @@ fn cut(lengths: &[usize], causal: bool, seed: u64) -> (Case, Vec<Case>) {
                 0.5_f64.powi(6 - (7 * j / total) as i32)
             }
         });
-    let pieces = lengths
-        .iter()
-        .scan(0, |start, length| {
-            Some(piece(
-                &case,
-                std::mem::replace(start, *start + length)..*start,
-            ))
-        })
-        .collect();
+    let pieces = case.pieces(lengths);
     (case, pieces)
-}
-
-fn joined<T: Real>(pieces: &[Array4<T>]) -> Array4<T> {
-    concatenate(
-        Axis(2),
-        &pieces.iter().map(|piece| piece.view()).collect::<Vec<_>>(),
-    )
-    .unwrap()
 }
 
 fn push(stream: &mut rope_grad::Stream, case: &Case) -> Result<Array4<f32>, Error> {
@@ -87,32 +54,20 @@ proptest! {
 
     #[test]
     fn shards_give_the_slices_of_a_whole_call(lengths in lengths(), causal: bool, seed: u64) {
-        let (mut case, pieces) = cut(&lengths, causal, seed);
+        let (mut case, _) = cut(&lengths, causal, seed);
         let rope = Rope::new(4, 100.0, Layout::Half).unwrap().scaled(Scaling::Dynamic { factor: 2.0, original_length: 16 }).unwrap();
         case.rope = Some(rope.for_length(lengths.iter().sum::<usize>() as u64));
         let attention = case.attention().rope(rope).method(Method::Polynomial).tolerance(1e-8);
-        let inputs: Vec<_> = pieces.iter().map(|piece| piece.inputs(&piece.tensors)).collect();
-        let surveys: Vec<_> = inputs.iter().map(|inputs| attention.survey(inputs).unwrap()).collect();
-        let shards: Vec<_> = inputs.iter().enumerate().map(|(index, inputs)| attention.shard(inputs, &surveys, index).unwrap()).collect();
-        let all = 0..shards.len();
-        let sum = |states: &[Vec<f64>], range: Range<usize>| -> Vec<f64> {
-            (0..states[0].len()).map(|entry| states[if causal { range.clone() } else { all.clone() }].iter().map(|state| state[entry]).sum()).collect()
-        };
-        let keys: Vec<_> = shards.iter().map(|shard| shard.forward_key_state().unwrap()).collect();
-        let forwards: Vec<_> = all.clone().map(|i| shards[i].forward(&sum(&keys, 0..i)).unwrap()).collect();
-        let keys: Vec<_> = shards.iter().map(|shard| shard.backward_key_state().unwrap()).collect();
-        let queries: Vec<_> = all.clone().map(|i| shards[i].backward_query_state(&forwards[i], pieces[i].tensors[3].view()).unwrap()).collect();
         let mut results: [Vec<_>; 4] = Default::default();
-        for i in all.clone() {
-            let gradients = shards[i].backward(&forwards[i], pieces[i].tensors[3].view(), &sum(&keys, 0..i), &sum(&queries, i + 1..all.end)).unwrap();
+        for (i, (slices, report)) in case.run_as_shards::<f64>(&attention, &lengths).into_iter().enumerate() {
             // The first slice's keys are seen by every query, so its bounds are those of the whole.
-            let (own, plan) = (gradients.report.error_bounds["grad_v"], &gradients.report.plans[0]);
+            let (own, plan) = (report.error_bounds["grad_v"], &report.plans[0]);
             if i == 0 || !causal {
                 let whole = case.run::<f64>(&attention.clone().logit_bound(plan.logit_bound)).unwrap().1;
                 let expected = whole.error_bounds["grad_v"] / whole.plans[0].relative_error * plan.relative_error;
                 prop_assert!((own - expected).abs() <= 1e-4 * expected);
             }
-            results.iter_mut().zip([forwards[i].out.clone(), gradients.q, gradients.k, gradients.v]).for_each(|(list, slice)| list.push(slice));
+            results.iter_mut().zip(slices).for_each(|(list, slice)| list.push(slice));
         }
         for (slices, want) in results.iter().zip(case.naive()) {
             prop_assert!(distance(&joined(slices), &want) <= 1e-7 * largest(&want) + 1e-14);

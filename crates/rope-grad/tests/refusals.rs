@@ -57,16 +57,37 @@ fn shapes_that_disagree() {
 }
 
 #[test]
-fn entries_that_are_not_finite_even_where_no_query_looks() {
+fn entries_that_are_not_finite() {
     for (tensor, name) in ["q", "k", "v", "grad_out"].into_iter().enumerate() {
         for poison in [f64::NAN, f64::NEG_INFINITY] {
             let mut case = small();
-            let last = case.tensors[tensor].dim().2 - 1;
-            case.tensors[tensor][[1, 1, last, 2]] = poison;
-            let error = refusal(&case, &case.attention(), &format!("[1, 1, {last}, 2]"));
+            case.tensors[tensor][[1, 1, 8, 2]] = poison;
+            let error = refusal(&case, &case.attention(), "[1, 1, 8, 2]");
             assert!(matches!(error, Error::NotFinite { tensor, .. } if tensor == name));
         }
     }
+}
+
+#[test]
+fn keys_and_values_that_no_query_sees_may_hold_anything() {
+    let clean = Case {
+        mask: Some(Array2::from_shape_fn((2, 11), |(b, j)| j != 3 + b)),
+        ..small()
+    };
+    let mut poisoned = clean.clone();
+    // Key 10 lies after the last query.
+    for (tensor, poison) in [(1, f64::NAN), (2, f64::INFINITY)] {
+        for at in [[0, 0, 3, 1], [1, 1, 4, 0], [1, 0, 10, 2]] {
+            poisoned.tensors[tensor][at] = poison;
+        }
+    }
+    for method in [Method::Exact, Method::Polynomial] {
+        let attention = clean.attention().method(method);
+        let results = poisoned.run::<f32>(&attention).unwrap();
+        assert_eq!(results, clean.run::<f32>(&attention).unwrap());
+    }
+    poisoned.tensors[1][[1, 1, 6, 3]] = f64::NAN;
+    refusal(&poisoned, &clean.attention(), "[1, 1, 6, 3]");
 }
 
 #[test]

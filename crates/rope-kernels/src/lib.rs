@@ -6,6 +6,7 @@ mod exact;
 mod head;
 mod isa;
 mod polynomial;
+mod running_sum;
 mod simd;
 #[cfg(test)]
 mod tests;
@@ -16,6 +17,8 @@ pub use exact::{exact_backward, exact_forward};
 pub use head::{Gradients, Head, Sums};
 pub use isa::InstructionSet;
 pub use polynomial::Expansion;
+#[doc(hidden)]
+pub use running_sum::{RunningSum, two_sum};
 
 /// Why a kernel returned nothing.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]

@@ -1,6 +1,7 @@
 //! Loops over rows, in forms that the compiler turns into vectors.
 
 use crate::Real;
+use crate::factor::Factor;
 
 /// `to = gain · from`, rounded once.
 #[inline(always)]
@@ -34,58 +35,60 @@ pub(super) fn all_finite<T: Real>(entries: &[T]) -> bool {
         .fold(true, |finite, entry| finite & (entry.abs() < T::infinity()))
 }
 
-/// The power of two that brings `size` into `[1, 2)`, as far as `f64` allows; 1 for 0.
-pub(super) fn normalizer(size: f64) -> f64 {
-    if size == 0.0 {
-        1.0
-    } else {
-        2_f64.powi(-(size.log2().floor().clamp(-1000.0, 1000.0) as i32))
-    }
-}
-
-/// `x ↦ (x − centre) · scale`, channel by channel.
+/// `x ↦ (gain · x − centre) ∘ stretch`. A rotation goes between the gain and the rest, where the
+/// rows are of ordinary size.
 #[derive(Clone, Debug)]
-pub(super) enum Affine {
-    Uniform(f64),
-    ByChannel { centre: Vec<f64>, scales: Vec<f64> },
+pub(super) struct Affine {
+    pub gain: Factor,
+    /// Both have one entry for each channel, or none.
+    centre: Vec<f64>,
+    stretch: Vec<f64>,
 }
 
 impl Affine {
+    pub(super) const IDENTITY: Self = Self::uniform(Factor::ONE);
+
+    pub(super) const fn uniform(gain: Factor) -> Self {
+        Self {
+            gain,
+            centre: Vec::new(),
+            stretch: Vec::new(),
+        }
+    }
+
     /// An empty centre stands for zeros.
-    pub(super) fn new(mut centre: Vec<f64>, scales: Vec<f64>) -> Self {
-        if centre.iter().all(|&entry| entry == 0.0)
-            && scales.iter().all(|&scale| scale == scales[0])
-        {
-            return Self::Uniform(scales[0]);
+    pub(super) fn by_channel(mut centre: Vec<f64>, stretch: Vec<f64>) -> Self {
+        if centre.iter().all(|&entry| entry == 0.0) && stretch.iter().all(|&t| t == 1.0) {
+            return Self::IDENTITY;
         }
-        centre.resize(scales.len(), 0.0);
-        Self::ByChannel { centre, scales }
-    }
-
-    pub(super) fn times(&self, factor: f64) -> Self {
-        match self {
-            Self::Uniform(scale) => Self::Uniform(scale * factor),
-            Self::ByChannel { centre, scales } => Self::ByChannel {
-                centre: centre.clone(),
-                scales: scales.iter().map(|scale| scale * factor).collect(),
-            },
+        centre.resize(stretch.len(), 0.0);
+        Self {
+            gain: Factor::ONE,
+            centre,
+            stretch,
         }
     }
 
-    /// Maps whole rows in place.
+    /// This map, and then `factor`.
+    pub(super) fn times(mut self, factor: Factor) -> Self {
+        factor.apply(&mut self.centre);
+        Self {
+            gain: self.gain * factor,
+            ..self
+        }
+    }
+
+    /// Maps whole rows in place, but for the gain.
     #[inline(always)]
-    pub(super) fn apply(&self, rows: &mut [f64]) {
-        match self {
-            Self::Uniform(1.0) => {}
-            &Self::Uniform(scale) => rows.iter_mut().for_each(|entry| *entry *= scale),
-            Self::ByChannel { centre, scales } => {
-                for row in rows.chunks_exact_mut(scales.len()) {
-                    row.iter_mut()
-                        .zip(centre)
-                        .zip(scales)
-                        .for_each(|((entry, centre), scale)| *entry = (*entry - centre) * scale);
-                }
-            }
+    pub(super) fn apply_to_channels(&self, rows: &mut [f64]) {
+        if self.stretch.is_empty() {
+            return;
+        }
+        for row in rows.chunks_exact_mut(self.stretch.len()) {
+            row.iter_mut()
+                .zip(&self.centre)
+                .zip(&self.stretch)
+                .for_each(|((entry, centre), t)| *entry = (*entry - centre) * t);
         }
     }
 }

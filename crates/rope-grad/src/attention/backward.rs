@@ -5,18 +5,17 @@
 //! ```
 
 use ndarray::{Array4, ArrayView4, ArrayViewMut3};
-use rayon::prelude::*;
 use rope_kernels::{Context, exact_backward};
 
-use super::arithmetic::{Affine, convert, dot, normalizer};
 use super::call::Call;
-use super::rows::{Rows, Size, blocks, share};
-use super::setup::{Carried, Setup, in_precision};
+use super::forward::{divide, sum_rows};
+use super::setup::{Carried, Packed, Setup, in_precision};
+use super::upstream::{Output, Upstream, Weights, checked_sizes};
 use super::{Attention, Inputs, Saved};
-use crate::certificate::probability_cap;
-use crate::error::ensure;
-use crate::limits::zeros_in_parallel;
-use crate::{Error, Real, Report};
+use crate::certificate::{GradientSizes, excess_rounding};
+use crate::factor::Factor;
+use crate::limits::{zeros, zeros_in_parallel};
+use crate::{Error, Precision, Real, Report};
 
 /// The gradients with respect to the inputs before rotation, shaped like them.
 #[derive(Clone, Debug)]
@@ -46,7 +45,7 @@ impl Attention {
         grad_out: ArrayView4<'_, T>,
     ) -> Result<Gradients<T>, Error> {
         let call = Call::new(self, inputs, 0)?;
-        let upstream = Upstream::new(&call, forward.into(), grad_out, true)?;
+        let upstream = Upstream::new(&call, forward.into(), grad_out)?;
         call.backward(&call.whole_setups()?, &upstream, Carried::default())
     }
 
@@ -69,7 +68,6 @@ impl Attention {
             normalizers: forward.normalizers.view(),
             grad_out: grad_out.view(),
             sizes,
-            rescale: true,
         };
         let gradients =
             Call::new(&second, inputs, 0)?.backward(&setups, &upstream, Carried::default())?;
@@ -78,161 +76,6 @@ impl Attention {
 }
 
 const FORWARD_SHARE: f64 = 0.25;
-
-fn check_like_out<T: Real>(
-    call: &Call<'_, T>,
-    name: &str,
-    shape: &[usize],
-    width: usize,
-) -> Result<(), Error> {
-    let expected = [
-        call.heads.batch,
-        call.heads.query_heads,
-        call.inputs.lengths()[0],
-        width,
-    ];
-    ensure!(
-        shape == expected,
-        Shape,
-        "{name} must have shape {expected:?}, but has {shape:?}"
-    );
-    Ok(())
-}
-
-/// The size of `grad_out` in each head.
-fn checked_sizes<T: Real>(
-    call: &Call<'_, T>,
-    grad_out: ArrayView4<'_, T>,
-) -> Result<Vec<Size>, Error> {
-    check_like_out(call, "grad_out", grad_out.shape(), call.heads.widths[1])?;
-    call.each_head(std::iter::repeat(()), |index, (), context| {
-        let rows = Rows {
-            view: call.group_of(grad_out.reborrow(), index),
-            tokens: call.head(index).q.tokens.unturned(),
-        };
-        call.checked_size("grad_out", &rows, index, context)
-    })
-}
-
-/// What the backward pass gets besides the inputs, checked.
-pub(super) struct Upstream<'a, T> {
-    out: ArrayView4<'a, T>,
-    normalizers: ArrayView4<'a, f64>,
-    grad_out: ArrayView4<'a, T>,
-    sizes: Vec<Size>,
-    rescale: bool,
-}
-
-/// The rows `w_i = [g_i, −<g_i, out_i>] / denominator_i` of one head, times `scale`.
-pub(super) struct Weights<W> {
-    pub rows: Vec<W>,
-    shifts: Vec<W>,
-    scale: f64,
-    /// A bound on `Σ_i s_ij ‖g_i‖` for every key.
-    pub column: f64,
-}
-
-impl<'a, T: Real> Upstream<'a, T> {
-    /// `rescale` brings each head's gradient near 1. States that will be added must not use it.
-    pub(super) fn new<'s: 'a, 'g: 'a>(
-        call: &Call<'_, T>,
-        saved: Saved<'s, T>,
-        grad_out: ArrayView4<'g, T>,
-        rescale: bool,
-    ) -> Result<Self, Error> {
-        check_like_out(call, "out", saved.out.shape(), call.heads.widths[1])?;
-        check_like_out(call, "normalizers", saved.normalizers.shape(), 2)?;
-        let sizes = checked_sizes(call, grad_out)?;
-        Ok(Self {
-            out: saved.out.reborrow(),
-            normalizers: saved.normalizers.reborrow(),
-            grad_out: grad_out.reborrow(),
-            sizes,
-            rescale,
-        })
-    }
-
-    pub(super) fn weights<W: Real>(
-        &self,
-        call: &Call<'_, T>,
-        index: usize,
-        setup: &Setup,
-        context: &Context<'_>,
-    ) -> Weights<W> {
-        let (tokens, plan) = (call.head(index).q.tokens.unturned(), &setup.choice.plan);
-        let [grad_out, out] = [self.grad_out, self.out].map(|tensor| Rows {
-            view: call.group_of(tensor.reborrow(), index),
-            tokens,
-        });
-        let normalizers = Rows {
-            view: call.group_of(self.normalizers.reborrow(), index),
-            tokens,
-        };
-        let (group, length, width) = out.view.dim();
-        let (share, largest_weight) = (share(length, context), plan.logit_bound.exp());
-        let scale = if self.rescale {
-            normalizer(self.sizes[index].entry)
-        } else {
-            1.0
-        };
-        let (mut rows, mut shifts): (Vec<W>, Vec<W>) = (
-            bytemuck::zeroed_vec(length * group * (width + 1)),
-            bytemuck::zeroed_vec(length * group),
-        );
-        let parts = rows
-            .par_chunks_mut(share * group * (width + 1))
-            .zip(shifts.par_chunks_mut(share * group))
-            .enumerate();
-        let columns = parts.map(|(part, (rows, shifts))| {
-            let (mut grad_out, mut out, mut normalizers, mut column) =
-                (grad_out.reader(), out.reader(), normalizers.reader(), 0.0);
-            let mut targets = rows.chunks_exact_mut(width + 1).zip(shifts);
-            for slots in blocks(tokens.part(part, share), group * width) {
-                let grad_out = grad_out
-                    .read(slots.clone(), &Affine::Uniform(scale), context)
-                    .chunks_exact(width);
-                let out = out
-                    .read(slots.clone(), &Affine::Uniform(setup.value_scale), context)
-                    .chunks_exact(width);
-                let normalizers = normalizers
-                    .read(slots, &Affine::Uniform(1.0), context)
-                    .as_chunks()
-                    .0;
-                context.instructions.vectorize(
-                    #[inline(always)]
-                    || {
-                        for (((g, out), &[row_shift, denominator]), (row, shift)) in
-                            grad_out.zip(out).zip(normalizers).zip(&mut targets)
-                        {
-                            if denominator == 0.0 {
-                                continue;
-                            }
-                            let inverse = denominator.recip();
-                            convert(g, inverse, &mut row[..width]);
-                            (row[width], *shift) =
-                                (W::narrow(-dot(g, out) * inverse), W::narrow(row_shift));
-                            if plan.relative_error > 0.0 {
-                                column += probability_cap(
-                                    largest_weight,
-                                    plan.relative_error,
-                                    denominator,
-                                ) * dot(g, g).sqrt();
-                            }
-                        }
-                    },
-                );
-            }
-            column
-        });
-        let column = columns.collect::<Vec<f64>>().iter().sum::<f64>() / scale;
-        Weights {
-            rows,
-            shifts,
-            scale,
-            column,
-        }
-    }
-}
 
 impl<T: Real> Call<'_, T> {
     pub(super) fn backward(
@@ -253,10 +96,18 @@ impl<T: Real> Call<'_, T> {
             .zip(self.split(&mut v));
         let bounds = self.each_head(outputs, |index, ((q, k), v), context| {
             let (setup, carried) = (&setups[index], carried.head(index, setups.len()));
-            in_precision!(
+            let mut outputs = [q, k, v];
+            let result = in_precision!(
                 setup,
-                backward_head(self, index, setup, upstream, carried, [q, k, v], context)
-            )
+                backward_head(self, index, setup, upstream, carried, &mut outputs, context)
+            );
+            match result {
+                Err(Error::Overflow(_)) if self.options.loss_scaling => {
+                    outputs.iter_mut().for_each(|output| output.fill(T::nan()));
+                    Ok([f64::INFINITY; 3])
+                }
+                result => result,
+            }
         })?;
         let mut report = self.report(setups);
         for (output, name) in NAMES.into_iter().enumerate() {
@@ -281,48 +132,95 @@ fn backward_head<T: Real, W: Real>(
     setup: &Setup,
     upstream: &Upstream<'_, T>,
     carried: Carried<'_>,
-    outputs: [ArrayViewMut3<'_, T>; 3],
+    outputs: &mut [ArrayViewMut3<'_, T>; 3],
     context: &Context<'_>,
 ) -> Result<[f64; 3], Error> {
+    let own_size = upstream.sizes[index];
+    let carried_column = carried.columns.map_or(0.0, |columns| columns[0]);
+    if !(own_size.norm.is_finite() && carried_column.is_finite()) {
+        return Err(Error::Overflow("grad_out"));
+    }
+    let gain = Factor::normalizer(own_size.entry.max(carried_column));
+    let carried_queries = carried.queries.map(|state| {
+        let mut state = state.to_vec();
+        gain.apply(&mut state);
+        state
+    });
+
     let head = call.head(index);
     let packed = setup.pack::<T, W>(call, &head, carried.complete, context);
+    let plan = &setup.choice.plan;
+    let mut out_error = excess_rounding(
+        Precision::of::<T>(),
+        setup.norms.value_entry,
+        call.heads.widths[1],
+        plan.relative_error,
+    );
+    // A shard has sent its queries to others already, with the saved output in them.
     let Weights {
         rows,
         shifts,
-        scale,
         column,
-    } = upstream.weights::<W>(call, index, setup, context);
+    } = if out_error > 0.0 && carried.queries.is_none() {
+        out_error = 0.0;
+        let (group, length, _) = head.q.view.dim();
+        let mut out = zeros::<f64, _>("out", (group, length, call.heads.widths[1]))?;
+        recompute_output(&packed, setup, out.view_mut(), context)?;
+        let output = Output {
+            view: out.view(),
+            gain: Factor::ONE,
+        };
+        upstream.weights(call, index, setup, &output, gain, context)
+    } else {
+        let output = upstream.saved_output(call, index, setup);
+        upstream.weights(call, index, setup, &output, gain, context)
+    };
     let sums = match &setup.choice.expansion {
         Some(expansion) => expansion.backward(
             &packed.head()?,
             &rows,
             carried.keys,
-            carried.queries,
+            carried_queries.as_deref(),
             context,
         ),
         None => exact_backward(&packed.head()?, &rows, &shifts, context),
     };
     let sums = sums.map_err(Error::from_kernel)?;
     drop((packed, rows, shifts));
-    let [for_queries, for_keys] = setup.gradient_scales(scale);
-    let for_values = Affine::Uniform(scale.recip());
+    let [for_queries, for_keys, for_values] = setup.gradient_scales(gain);
     let results = [
         (head.q, sums.queries, for_queries),
         (head.k, sums.keys, for_keys),
         (head.v, sums.values, for_values),
     ];
     for (((rows, sums, scales), out), name) in results.into_iter().zip(outputs).zip(NAMES) {
-        if !rows.tokens.unpack(&sums, &scales, out, context) {
+        if !rows.tokens.unpack(&sums, &scales, out.view_mut(), context) {
             return Err(Error::Overflow(name));
         }
     }
-    let column = carried.columns.map_or(0.0, |columns| columns[0])
-        + if carried.complete { 0.0 } else { column };
-    let gain = call.scale.abs() * call.rotation_gain();
-    Ok(setup.norms.gradient_bounds(
-        setup.choice.plan.relative_error,
-        gain,
-        upstream.sizes[index].norm,
-        column,
-    ))
+    let sizes = GradientSizes {
+        scale: call.scale.abs(),
+        rotation: call.rotation_gain(),
+        // Beside far larger rows of other shards, this shard's own may have vanished.
+        upstream: (own_size.norm).max(carried_column * plan.precision.unit_roundoff()),
+        column: carried_column + if carried.complete { 0.0 } else { column },
+        out_error,
+    };
+    Ok(setup.norms.gradient_bounds(plan.relative_error, &sizes))
+}
+
+/// The forward pass again, into `f64` and at the size of the kernels' values.
+fn recompute_output<W: Real>(
+    packed: &Packed<W>,
+    setup: &Setup,
+    out: ArrayViewMut3<'_, f64>,
+    context: &Context<'_>,
+) -> Result<(), Error> {
+    let uncounted = |_: f64| (context.monitor)(0.0);
+    let mut context = *context;
+    context.monitor = &uncounted;
+    let mut normalizers = zeros("the normalizers", (out.dim().0, out.dim().1, 2))?;
+    let sums = sum_rows(packed, setup, None, &context)?;
+    divide(&sums, Factor::ONE, (out, normalizers.view_mut()), &context);
+    Ok(())
 }

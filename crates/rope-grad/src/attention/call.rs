@@ -196,7 +196,7 @@ impl<'a, T: Real> Call<'a, T> {
         results.into_iter().collect()
     }
 
-    /// The size of `rows`, which are head `index` of the tensor `name`. Unused rows must be finite too.
+    /// The size of `rows`, which are head `index` of the tensor `name`. Rows that are not in use are not read.
     pub(super) fn checked_size(
         &self,
         name: &'static str,
@@ -204,24 +204,18 @@ impl<'a, T: Real> Call<'a, T> {
         index: usize,
         context: &Context<'_>,
     ) -> Result<Size, Error> {
-        let (size, (members, length, _)) = (rows.size(context), rows.view.dim());
-        if !size.norm.is_finite() || rows.tokens.count < length {
-            for (member, view) in rows.view.outer_iter().enumerate() {
-                check_finite(
-                    name,
-                    &[
-                        index / self.heads.key_heads,
-                        index % self.heads.key_heads * members + member,
-                    ],
-                    view,
-                )?;
+        let size = rows.size(context);
+        if size.norm.is_finite() {
+            return Ok(size);
+        }
+        let batch = index / self.heads.key_heads;
+        let first_head = index % self.heads.key_heads * rows.view.dim().0;
+        for (head, view) in (first_head..).zip(rows.view.outer_iter()) {
+            for token in (0..rows.tokens.count).map(|slot| rows.tokens.token(slot)) {
+                check_finite(name, &[batch, head, token], view.row(token))?;
             }
         }
-        if size.norm.is_finite() {
-            Ok(size)
-        } else {
-            Err(Error::Overflow("the norm of a row"))
-        }
+        Err(Error::Overflow("the norm of a row"))
     }
 
     pub(super) fn norms(&self, index: usize, context: &Context<'_>) -> Result<Norms, Error> {
@@ -268,6 +262,7 @@ impl<'a, T: Real> Call<'a, T> {
             input: Precision::of::<T>(),
             memory_limit,
             unit_scale: None,
+            extra_allowance: 0.0,
         })
     }
 

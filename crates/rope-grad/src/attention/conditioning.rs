@@ -63,8 +63,9 @@ impl Conditioning {
             (key_square.sqrt() / query_square.sqrt()).sqrt()
         });
         let stretch: Vec<f64> = stretch.collect();
-        let for_queries = Affine::new(Vec::new(), stretch.clone());
-        let for_keys = Affine::new(centre.clone(), stretch.iter().map(|t| t.recip()).collect());
+        let for_queries = Affine::by_channel(Vec::new(), stretch.clone());
+        let for_keys =
+            Affine::by_channel(centre.clone(), stretch.iter().map(|t| t.recip()).collect());
         let shrinkage = |[query, key]: [f64; 2]| query / norms.query * (key / norms.key);
         let hoped = shrinkage([
             largest_norm(queries, width, &for_queries),
@@ -91,13 +92,13 @@ fn sample<T: Real>(rows: &Rows<'_, T>, context: &Context<'_>) -> Vec<f64> {
     for slot in (0..SAMPLE.min(count))
         .map(|step| ((step as f64 * 0.618_033_988_749_895).fract() * count as f64) as usize)
     {
-        sample.extend_from_slice(reader.read(slot..slot + 1, &Affine::Uniform(1.0), context));
+        sample.extend_from_slice(reader.read(slot..slot + 1, &Affine::IDENTITY, context));
     }
     sample
 }
 
 fn largest_norm(mut sample: Vec<f64>, width: usize, affine: &Affine) -> f64 {
-    affine.apply(&mut sample);
+    affine.apply_to_channels(&mut sample);
     let squares = sample.chunks_exact(width).map(|row| dot(row, row));
     squares.fold(0.0, f64::max).sqrt()
 }

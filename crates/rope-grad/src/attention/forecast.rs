@@ -58,6 +58,7 @@ impl Attention {
                 method,
                 input,
                 memory_limit,
+                extra_allowance: 0.0,
                 unit_scale: self
                     .unit_vectors
                     .then(|| self.scale.map_or(logit_bound, f64::abs)),

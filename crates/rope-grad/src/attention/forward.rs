@@ -4,11 +4,12 @@ use ndarray::{Array4, ArrayView4, ArrayViewMut3, Axis};
 use rayon::prelude::*;
 use rope_kernels::{Context, Sums, exact_forward};
 
-use super::arithmetic::{all_finite, convert};
+use super::arithmetic::all_finite;
 use super::call::Call;
 use super::rows::share;
-use super::setup::{Carried, Setup, in_precision};
+use super::setup::{Carried, Packed, Setup, in_precision};
 use super::{Attention, Inputs};
+use crate::factor::Factor;
 use crate::limits::zeros_in_parallel;
 use crate::{Error, Real, Report};
 
@@ -102,33 +103,40 @@ fn forward_head<T: Real, W: Real>(
     context: &Context<'_>,
 ) -> Result<(), Error> {
     let packed = setup.pack::<T, W>(call, &call.head(index), carried.complete, context);
-    let sums = match &setup.choice.expansion {
-        Some(expansion) => expansion.forward(&packed.head()?, carried.keys, context),
-        None => exact_forward(&packed.head()?, context),
-    };
+    let sums = sum_rows(&packed, setup, carried.keys, context)?;
     drop(packed);
-    let finite = divide(
-        &sums.map_err(Error::from_kernel)?,
-        setup.value_scale,
-        outputs,
-        context,
-    );
-    if finite {
+    if divide(&sums, setup.gains.value.recip(), outputs, context) {
         Ok(())
     } else {
         Err(Error::Overflow("out"))
     }
 }
 
-/// Writes each numerator over its denominator, and `[shift, denominator]`. Returns whether all is finite.
-fn divide<T: Real, W: Real>(
+/// The numerators and denominators, by the plan's method.
+pub(super) fn sum_rows<W: Real>(
+    packed: &Packed<W>,
+    setup: &Setup,
+    carried_keys: Option<&[f64]>,
+    context: &Context<'_>,
+) -> Result<Sums<W>, Error> {
+    match &setup.choice.expansion {
+        Some(expansion) => expansion.forward(&packed.head()?, carried_keys, context),
+        None => exact_forward(&packed.head()?, context),
+    }
+    .map_err(Error::from_kernel)
+}
+
+/// Writes `gain` times each numerator over its denominator, and `[shift, denominator]`. Returns
+/// whether all is finite.
+pub(super) fn divide<T: Real, W: Real>(
     sums: &Sums<W>,
-    value_scale: f64,
+    gain: Factor,
     (mut out, mut normalizers): Outputs<'_, T>,
     context: &Context<'_>,
 ) -> bool {
     let (group, length, width) = out.dim();
-    let (share, unscale) = (share(length, context), value_scale.recip());
+    let share = share(length, context);
+    let [before, after] = gain.halves();
     let parts: Vec<_> = out
         .axis_chunks_iter_mut(Axis(1), share)
         .zip(normalizers.axis_chunks_iter_mut(Axis(1), share))
@@ -157,15 +165,14 @@ fn divide<T: Real, W: Real>(
                                 let totals = &sums.totals[row * (width + 1)..][..=width];
                                 let denominator = totals[width].widen();
                                 *normalizer = [sums.shifts[row].widen(), denominator];
-                                convert(
-                                    &totals[..width],
-                                    if denominator == 0.0 {
-                                        0.0
-                                    } else {
-                                        unscale / denominator
-                                    },
-                                    out,
-                                );
+                                let inverse = if denominator == 0.0 {
+                                    0.0
+                                } else {
+                                    before / denominator
+                                };
+                                for (out, total) in out.iter_mut().zip(totals) {
+                                    *out = T::narrow(total.widen() * inverse * after);
+                                }
                             }
                             all_finite(out)
                         },

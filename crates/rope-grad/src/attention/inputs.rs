@@ -80,6 +80,7 @@ impl<'a, T> Inputs<'a, T> {
     }
 
     /// `true` for the keys to attend to: `[batch, nk]` or `[1, nk]`. A query that sees none gives zeros.
+    /// The other keys and their values are never read, and may hold NaN.
     pub fn key_mask(self, mask: impl Into<Option<ArrayView2<'a, bool>>>) -> Self {
         Self {
             key_mask: mask.into(),

@@ -6,6 +6,7 @@ mod call;
 mod conditioning;
 mod forecast;
 mod forward;
+mod gains;
 mod inputs;
 mod rows;
 mod setup;
@@ -13,6 +14,7 @@ mod shard;
 mod states;
 mod stream;
 mod unit;
+mod upstream;
 
 pub use backward::Gradients;
 pub use forecast::Forecast;
@@ -40,6 +42,7 @@ pub struct Attention {
     input_epsilon: f64,
     method: Method,
     forward_only: bool,
+    loss_scaling: bool,
     memory_limit: usize,
     instructions: InstructionSet,
     progress: Progress,
@@ -58,6 +61,7 @@ impl Default for Attention {
             input_epsilon: 0.0,
             method: Method::Auto,
             forward_only: false,
+            loss_scaling: false,
             memory_limit: DEFAULT_MEMORY,
             instructions: InstructionSet::default(),
             progress: Progress::default(),
@@ -147,6 +151,16 @@ impl Attention {
     pub fn forward_only(self, forward_only: bool) -> Self {
         Self {
             forward_only,
+            ..self
+        }
+    }
+
+    /// For training that skips a step whose gradients are not finite. Where `grad_out` is not, or a
+    /// gradient overflows, that key head's gradients are NaN and their bounds infinite, with no error.
+    #[doc(hidden)]
+    pub fn loss_scaling(self, loss_scaling: bool) -> Self {
+        Self {
+            loss_scaling,
             ..self
         }
     }

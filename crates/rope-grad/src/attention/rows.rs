@@ -9,8 +9,9 @@ use ndarray::{ArrayView1, ArrayView3, ArrayViewMut3, Axis};
 use rayon::prelude::*;
 use rope_kernels::Context;
 
-use super::arithmetic::{Affine, all_finite, convert, dot, normalizer};
+use super::arithmetic::{Affine, all_finite, convert, dot};
 use crate::Real;
+use crate::factor::Factor;
 use crate::rope::{Rotation, Turner};
 
 /// The entries of a block, which stays in the first-level cache.
@@ -49,7 +50,7 @@ impl Tokens<'_> {
     }
 
     #[inline(always)]
-    fn token(&self, slot: usize) -> usize {
+    pub(super) fn token(&self, slot: usize) -> usize {
         self.kept.map_or(slot, |kept| kept[slot])
     }
 
@@ -123,10 +124,11 @@ impl Tokens<'_> {
                             1.0,
                             &mut block,
                         );
-                        scaling.apply(&mut block);
+                        scaling.apply_to_channels(&mut block);
                         if let Some(turner) = &mut turner {
                             self.turn(turner, slots.clone(), (&mut block, width), -1.0, context);
                         }
+                        scaling.gain.apply(&mut block);
                         if let ([head], None) = (&mut heads[..], self.kept) {
                             convert(
                                 &block,
@@ -216,10 +218,11 @@ impl<T: Real> Reader<'_, T> {
                         }
                     }
                 }
+                affine.gain.apply(block);
                 if let Some(turner) = &mut self.turner {
                     tokens.turn(turner, slots, (block, width), 1.0, context);
                 }
-                affine.apply(block);
+                affine.apply_to_channels(block);
             },
         );
         &self.block
@@ -271,7 +274,7 @@ impl<'a, T: Real> Rows<'a, T> {
             tokens: self.tokens.unturned(),
             ..*self
         }
-        .mapped_size(&Affine::new(Vec::new(), gains), context)
+        .mapped_size(&Affine::by_channel(Vec::new(), gains), context)
     }
 
     pub(super) fn mapped_size(&self, affine: &Affine, context: &Context<'_>) -> Size {
@@ -280,9 +283,16 @@ impl<'a, T: Real> Rows<'a, T> {
             return size;
         }
         // The squares overflowed or vanished.
-        let shrink = normalizer(size.entry);
+        let gain = Factor::normalizer(size.entry);
+        let scaled = self.plain_size(&affine.clone().times(gain), context).norm;
+        let norm = gain.recip().times(scaled);
         Size {
-            norm: self.plain_size(&affine.times(shrink), context).norm / shrink,
+            // A subnormal norm has few digits, and must not be too small.
+            norm: if gain.times(norm) < scaled {
+                norm.next_up()
+            } else {
+                norm
+            },
             ..size
         }
     }

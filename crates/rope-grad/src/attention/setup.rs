@@ -1,18 +1,18 @@
 //! The plan of one head, and the scaling under which the kernels see it.
 //!
-//! The kernels get `q′ = scale · log₂e · t q`, `k′ = (k − centre) / t` and `v′ = value_scale · v`.
-//! Besides the stretch of [`Conditioning`], `t` holds a power of two that balances `q′` against `k′`,
-//! so that their monomials neither overflow nor vanish. Powers of two change no bit of the result.
+//! That is the centre and the stretch of [`Conditioning`], and then the [`Gains`].
 
 use std::f64::consts::{LN_2, LOG2_E};
 
 use rope_kernels::{Context, Head};
 
-use super::arithmetic::{Affine, normalizer};
+use super::arithmetic::Affine;
 use super::call::{Call, HeadRows};
 use super::conditioning::Conditioning;
+use super::gains::Gains;
 use super::unit::{all_unit, put_on_sphere};
-use crate::certificate::{Norms, UNIT_SLACK, product};
+use crate::certificate::{Norms, UNIT_SLACK, product, rotation_allowance};
+use crate::factor::Factor;
 use crate::planner::{Choice, Request};
 use crate::{Error, Real};
 
@@ -20,20 +20,10 @@ use crate::{Error, Real};
 pub(super) struct Setup {
     pub choice: Choice,
     pub norms: Norms,
-    pub value_scale: f64,
+    pub gains: Gains,
     scale: f64,
     centre: Vec<f64>,
     stretch: Vec<f64>,
-}
-
-/// The `t` that gives `q′` and `k′` about the same norm.
-pub(super) fn balance(scale: f64, [query, key]: [f64; 2]) -> f64 {
-    let query_root = scale.abs().sqrt() * query.sqrt();
-    match (query_root == 0.0, key == 0.0) {
-        (true, _) => normalizer(key).recip(),
-        (_, true) => normalizer(query_root * query_root),
-        _ => normalizer(query_root / key.sqrt()),
-    }
 }
 
 impl Setup {
@@ -54,15 +44,18 @@ impl Setup {
         let shrunk = (from_data && promising(0.125))
             .then(|| Conditioning::search(&head, &norms, promising, context))
             .flatten();
-        let request = Request {
-            logit_bound: shrunk.as_ref().map_or(
-                plain.logit_bound,
-                |Conditioning { norms, .. }| {
-                    product([call.scale.abs(), norms[0], norms[1], 1.0 + 1e-12])
+        let request = shrunk.as_ref().map_or(plain, |Conditioning { norms, .. }| {
+            let turns = head.k.tokens.rotation.is_some();
+            Request {
+                logit_bound: product([call.scale.abs(), norms[0], norms[1], 1.0 + 1e-12]),
+                extra_allowance: if turns {
+                    rotation_allowance(plain.logit_bound)
+                } else {
+                    0.0
                 },
-            ),
-            ..plain
-        };
+                ..plain
+            }
+        });
         let spherical = Request {
             unit_scale: Some(call.scale.abs()),
             ..plain
@@ -73,44 +66,54 @@ impl Setup {
             && all_unit(&head.q, context)
             && all_unit(&head.k, context)
         {
-            return Ok(Self {
-                value_scale: normalizer(norms.value_entry),
-                ..Self::shared(call, spherical.choose()?, norms, 1.0)
-            });
+            let gains = Gains::for_unit_vectors(&norms);
+            return Ok(Self::shared(call, spherical.choose()?, norms, gains));
         }
         let Conditioning {
             centre,
-            mut stretch,
-            norms: conditioned,
+            stretch,
+            norms: [query, key],
         } = shrunk.unwrap_or_else(|| Conditioning::none(call.heads.widths[0], &norms));
-        let balance = balance(call.scale, conditioned);
-        stretch.iter_mut().for_each(|t| *t *= balance);
         Ok(Self {
             choice: request.choose()?,
             norms,
-            value_scale: normalizer(norms.value_entry),
+            gains: Gains::balanced(
+                call.scale,
+                &Norms {
+                    query,
+                    key,
+                    ..norms
+                },
+            ),
             scale: call.scale,
             centre,
             stretch,
         })
     }
 
-    /// For a head whose states are added to others. All must use the same `balance`.
+    /// For a head whose states are added to others. All must use the same `gains`.
     pub(super) fn shared<T: Real>(
         call: &Call<'_, T>,
         choice: Choice,
         norms: Norms,
-        balance: f64,
+        gains: Gains,
     ) -> Self {
-        let (centre, stretch) = (Vec::new(), vec![balance; call.heads.widths[0]]);
         Self {
             choice,
             norms,
-            value_scale: 1.0,
+            gains,
             scale: call.scale,
-            centre,
-            stretch,
+            centre: Vec::new(),
+            stretch: vec![1.0; call.heads.widths[0]],
         }
+    }
+
+    fn stretching(&self) -> Affine {
+        Affine::by_channel(Vec::new(), self.stretch.clone())
+    }
+
+    fn squeezing(&self, centre: Vec<f64>) -> Affine {
+        Affine::by_channel(centre, self.stretch.iter().map(|t| t.recip()).collect())
     }
 
     pub(super) fn pack_queries<T: Real, W: Real>(
@@ -118,12 +121,8 @@ impl Setup {
         head: &HeadRows<'_, T>,
         context: &Context<'_>,
     ) -> Vec<W> {
-        let scales = self
-            .stretch
-            .iter()
-            .map(|t| self.scale * t * LOG2_E)
-            .collect();
-        self.exact_norms(head.q.pack(&Affine::new(Vec::new(), scales), context), 0)
+        let gain = Factor::new(self.scale) * Factor::new(LOG2_E) * self.gains.query;
+        self.exact_norms(head.q.pack(&self.stretching().times(gain), context), 0)
     }
 
     /// Gives queries (`side` 0) or keys (1) the norm that the plan needs, if it needs one.
@@ -140,13 +139,10 @@ impl Setup {
         head: &HeadRows<'_, T>,
         context: &Context<'_>,
     ) -> [Vec<W>; 2] {
-        let for_keys = Affine::new(
-            self.centre.clone(),
-            self.stretch.iter().map(|t| t.recip()).collect(),
-        );
+        let for_keys = self.squeezing(self.centre.clone()).times(self.gains.key);
         [
             self.exact_norms(head.k.pack(&for_keys, context), 1),
-            head.v.pack(&Affine::Uniform(self.value_scale), context),
+            head.v.pack(&Affine::uniform(self.gains.value), context),
         ]
     }
 
@@ -171,28 +167,16 @@ impl Setup {
         }
     }
 
-    /// The factors that take the kernels' sums to the gradients of queries and of keys.
-    pub(super) fn gradient_scales(&self, upstream_scale: f64) -> [Affine; 2] {
-        let undo = |factors: [f64; 2]| {
-            product([
-                factors[0],
-                factors[1],
-                upstream_scale.recip(),
-                self.value_scale.recip(),
-            ])
-        };
-        let for_queries = self
-            .stretch
-            .iter()
-            .map(|&t| undo([self.scale.abs(), t]).copysign(self.scale));
+    /// The maps that take the kernels' sums to the gradients of queries, keys and values, where
+    /// `grad_out` was multiplied by `upstream_gain`.
+    pub(super) fn gradient_scales(&self, upstream_gain: Factor) -> [Affine; 3] {
+        let Gains { query, key, value } = self.gains;
+        let gamma_gain = upstream_gain * value;
         [
-            for_queries.collect(),
-            self.stretch
-                .iter()
-                .map(|t| undo([LN_2, t.recip()]))
-                .collect(),
+            (self.stretching()).times(Factor::new(self.scale) / key / gamma_gain),
+            (self.squeezing(Vec::new())).times(Factor::new(LN_2) / query / gamma_gain),
+            Affine::uniform(upstream_gain.recip()),
         ]
-        .map(|scales| Affine::new(Vec::new(), scales))
     }
 }
 

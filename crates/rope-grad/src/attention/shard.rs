@@ -3,13 +3,14 @@
 use ndarray::ArrayView4;
 use serde::{Deserialize, Serialize};
 
-use super::backward::Upstream;
 use super::call::Call;
+use super::gains::Gains;
 use super::inputs::Heads;
-use super::setup::{Carried, Setup, balance};
+use super::setup::{Carried, Setup};
 use super::states::expansion;
+use super::upstream::Upstream;
 use super::{Attention, Forward, Gradients, Inputs, Saved};
-use crate::certificate::Norms;
+use crate::certificate::{Norms, summation_allowance};
 use crate::error::ensure;
 use crate::limits::{MAX_POSITION, zeros};
 use crate::{Error, Precision, Real, Report};
@@ -152,9 +153,9 @@ impl Attention {
             a.logit_bound(call.scale)
                 .total_cmp(&b.logit_bound(call.scale))
         });
-        let choice = call
-            .request(&widest.copied().unwrap_or_default(), [total; 2])?
-            .choose()?;
+        let mut request = call.request(&widest.copied().unwrap_or_default(), [total; 2])?;
+        request.extra_allowance = summation_allowance(surveys.len(), request.logit_bound);
+        let choice = request.choose()?;
         let setups: Vec<Setup> = norms
             .iter()
             .map(|norms| {
@@ -162,7 +163,7 @@ impl Attention {
                     &call,
                     choice.clone(),
                     *norms,
-                    balance(call.scale, [norms.query, norms.key]),
+                    Gains::balanced(call.scale, norms),
                 )
             })
             .collect();
@@ -251,7 +252,6 @@ impl<T: Real> Shard<'_, T> {
             &self.call()?,
             forward.into(),
             grad_out,
-            false,
         )?))
     }
 
@@ -260,7 +260,7 @@ impl<T: Real> Shard<'_, T> {
     /// # Errors
     /// If the plan is exact, the state has the wrong length or is not finite, or the output overflows.
     pub fn forward(&self, keys: &[f64]) -> Result<Forward<T>, Error> {
-        check_state(keys, self.state_lengths()?[0])?;
+        check_state(keys, self.state_lengths()?[0], true)?;
         self.call()?.forward(
             &self.setups,
             Carried {
@@ -283,9 +283,9 @@ impl<T: Real> Shard<'_, T> {
         queries: &[f64],
     ) -> Result<Gradients<T>, Error> {
         let (call, length) = (self.call()?, self.state_lengths()?[1]);
-        check_state(keys, length)?;
-        check_state(queries, length)?;
-        let upstream = Upstream::new(&call, forward.into(), grad_out, false)?;
+        check_state(keys, length, true)?;
+        check_state(queries, length, !self.options.loss_scaling)?;
+        let upstream = Upstream::new(&call, forward.into(), grad_out)?;
         let (queries, columns) = queries.split_at(length - self.setups.len());
         call.backward(
             &self.setups,
@@ -316,12 +316,15 @@ impl<T: Real> Shard<'_, T> {
     }
 }
 
-fn check_state(state: &[f64], length: usize) -> Result<(), Error> {
+fn check_state(state: &[f64], length: usize, must_be_finite: bool) -> Result<(), Error> {
     ensure!(
         state.len() == length,
         Shape,
         "a state must have {length} entries, but has {}",
         state.len()
     );
-    crate::limits::check_finite("a state", &[], ndarray::aview1(state))
+    if must_be_finite {
+        crate::limits::check_finite("a state", &[], ndarray::aview1(state))?;
+    }
+    Ok(())
 }

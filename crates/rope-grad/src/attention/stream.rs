@@ -1,11 +1,14 @@
 //! Causal attention over a sequence that arrives piece by piece.
 
-use ndarray::Array4;
+use std::sync::Arc;
 
-use super::arithmetic::normalizer;
+use ndarray::Array4;
+use rope_kernels::RunningSum;
+
 use super::call::Call;
+use super::gains::Gains;
 use super::inputs::Heads;
-use super::setup::{Carried, Setup, balance};
+use super::setup::{Carried, Setup};
 use super::states::expansion;
 use super::{Attention, Inputs};
 use crate::certificate::Norms;
@@ -30,15 +33,15 @@ use crate::{Error, Method, Precision, Progress, Real, Report};
 #[derive(Clone, Debug)]
 pub struct Stream {
     options: Attention,
-    past: Option<Past>,
+    past: Option<Arc<Past>>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 struct Past {
     tokens: usize,
     shape: (Heads, Precision),
     norms: Vec<Norms>,
-    states: Vec<f64>,
+    states: RunningSum,
     report: Report,
 }
 
@@ -80,13 +83,19 @@ impl Attention {
     }
 }
 
-/// Keys are kept near norm 1. Their largest norm only grows, so old states only ever shrink.
-fn key_balance(scale: f64, norms: &Norms) -> f64 {
-    if norms.key > 0.0 {
-        normalizer(norms.key).recip()
-    } else {
-        balance(scale, [norms.query, 0.0])
+/// Brings one head's part of a state from the gains `before` to those of `setup`. A gain grows only
+/// while all that it has multiplied is zero.
+fn shrink(state: &mut [f64], before: Gains, setup: &Setup) -> Result<(), Error> {
+    let expansion = expansion(setup)?;
+    let for_keys = (setup.gains.key / before.key).times(1.0);
+    let for_values = (setup.gains.value / before.value).times(1.0);
+    if for_keys < 1.0 {
+        (expansion.rescale_keys(state, for_keys)).map_err(Error::from_kernel)?;
     }
+    if for_values < 1.0 {
+        (expansion.rescale_values(state, for_values)).map_err(Error::from_kernel)?;
+    }
+    Ok(())
 }
 
 impl Stream {
@@ -123,7 +132,7 @@ impl Stream {
                 &call,
                 choice,
                 norms,
-                key_balance(call.scale, &norms),
+                Gains::for_stream(call.scale, &norms),
             ))
         })?;
 
@@ -135,43 +144,35 @@ impl Stream {
         let mut states = match &self.past {
             Some(past) => past.states.clone(),
             None => {
-                zeros("the state", setups.len() * length)?
-                    .into_raw_vec_and_offset()
-                    .0
+                let empty = zeros("the state", setups.len() * length)?;
+                RunningSum::new(empty.into_raw_vec_and_offset().0)
             }
         };
-        for (index, (setup, state)) in setups
-            .iter()
-            .zip(states.chunks_exact_mut(length))
-            .enumerate()
-        {
-            let shrink =
-                key_balance(call.scale, &earlier(index)) / key_balance(call.scale, &setup.norms);
-            if shrink < 1.0 {
-                expansion(setup)?
-                    .rescale_keys(state, shrink)
-                    .map_err(Error::from_kernel)?;
+        for part in states.parts_mut() {
+            for (index, state) in part.chunks_exact_mut(length).enumerate() {
+                let before = Gains::for_stream(call.scale, &earlier(index));
+                shrink(state, before, &setups[index])?;
             }
         }
         let forward = call.forward(
             &setups,
             Carried {
-                keys: Some(&states),
+                keys: Some(states.total()),
                 ..Carried::default()
             },
         )?;
-        call.absorb(&setups, None, &mut states)?;
+        states.add_with(|sums| call.absorb(&setups, None, sums))?;
         let (tokens, norms) = (
             self.position() + inputs.lengths()[0],
             setups.iter().map(|setup| setup.norms).collect(),
         );
-        self.past = Some(Past {
+        self.past = Some(Arc::new(Past {
             tokens,
             shape,
             norms,
             states,
             report: forward.report,
-        });
+        }));
         Ok(forward.out)
     }
 
@@ -198,6 +199,6 @@ impl Stream {
     pub fn state_bytes(&self) -> usize {
         self.past
             .as_ref()
-            .map_or(0, |past| size_of_val(&past.states[..]))
+            .map_or(0, |past| 2 * size_of_val(past.states.total()))
     }
 }

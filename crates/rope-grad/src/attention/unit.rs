@@ -13,7 +13,7 @@ pub(super) fn all_unit<T: Real>(rows: &Rows<'_, T>, context: &Context<'_>) -> bo
     let mut reader = rows.reader();
     blocks(0..rows.tokens.count, rows.entries()).all(|slots| {
         reader
-            .read(slots, &Affine::Uniform(1.0), context)
+            .read(slots, &Affine::IDENTITY, context)
             .chunks_exact(rows.view.dim().2)
             .all(|row| squares.contains(&dot(row, row)) || row.iter().all(|&entry| entry == 0.0))
     })

@@ -9,6 +9,7 @@ use super::matrix::{column_maxima, largest, row_norms};
 use crate::certificate::product;
 use crate::error::ensure;
 use crate::limits::{MAX_WIDTH, check_entries, check_finite, zeros};
+use crate::rope::sin_cos;
 use crate::{Error, Rope};
 
 /// The relative position weights.
@@ -248,9 +249,9 @@ impl Weights {
             if profile == known.len() {
                 let at = |lag: f64| match wave {
                     Wave::One => 1.0,
-                    Wave::Cos(f) => gain * (lag * frequencies[f]).cos(),
-                    Wave::Sin(f) => gain * (lag * frequencies[f]).sin(),
-                    Wave::MinusSin(f) => -gain * (lag * frequencies[f]).sin(),
+                    Wave::Cos(f) => gain * sin_cos(lag, frequencies[f]).1,
+                    Wave::Sin(f) => gain * sin_cos(lag, frequencies[f]).0,
+                    Wave::MinusSin(f) => -gain * sin_cos(lag, frequencies[f]).0,
                 };
                 table.profiles.push(
                     (1 - n as isize..n as isize)

@@ -20,13 +20,18 @@ pub(crate) struct Approximation {
 }
 
 impl Approximation {
-    /// The least degree for this precision, or the reason why there is none.
+    /// The least degree for this precision, or the reason why there is none. `extra_allowance` is
+    /// for rounding outside the kernels.
     pub(crate) fn new(
         logit_bound: f64,
         tolerance: f64,
         precision: Precision,
+        extra_allowance: f64,
     ) -> Result<Self, String> {
-        Self::with_terms(logit_bound, logit_bound, tolerance, precision)
+        let range = round_up(logit_bound.max(1e-9));
+        let allowance = rounding_allowance(precision, range) + extra_allowance;
+        Self::within(range, tolerance, allowance, precision)
+            .ok_or_else(|| out_of_reach(logit_bound, tolerance, precision))
     }
 
     /// For logits that are sums, whose terms may together reach `term_bound` in size.
@@ -39,9 +44,8 @@ impl Approximation {
         let [range, reach] =
             [logit_bound, term_bound.max(logit_bound)].map(|bound| round_up(bound.max(1e-9)));
         let allowance = rounding_allowance(precision, reach);
-        Self::within(range, tolerance, allowance, precision).ok_or_else(|| {
-            format!("logits reach {}: rounding in {precision} leaves nothing of the tolerance {tolerance:.1e}", rounded(term_bound))
-        })
+        Self::within(range, tolerance, allowance, precision)
+            .ok_or_else(|| out_of_reach(term_bound, tolerance, precision))
     }
 
     /// For unit vectors, whose logits may grow a little when their norms are made exactly 1.
@@ -71,6 +75,13 @@ impl Approximation {
             on_sphere: self.on_sphere,
         }
     }
+}
+
+fn out_of_reach(reach: f64, tolerance: f64, precision: Precision) -> String {
+    format!(
+        "logits reach {}: rounding in {precision} leaves nothing of the tolerance {tolerance:.1e}",
+        rounded(reach)
+    )
 }
 
 /// Keeps 8 bits, so that nearby requests share a cached polynomial.

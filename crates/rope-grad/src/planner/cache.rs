@@ -1,40 +1,51 @@
 //! Polynomials and their expansions, kept from call to call. A hit and a miss give the same bits.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use arc_swap::ArcSwapOption;
 use expoly::ExpPolynomial;
 use rope_kernels::Expansion;
 
 use crate::Error;
 
 /// Forgets everything when the sizes of its entries pass its capacity.
+///
+/// A miss replaces the whole map. There is no lock, as a child forked while another thread held one
+/// would wait for it forever.
 struct Cache<K, V> {
     capacity: usize,
-    entries: Mutex<(usize, BTreeMap<K, V>)>,
+    contents: ArcSwapOption<Contents<K, V>>,
 }
 
-impl<K: Ord, V: Clone> Cache<K, V> {
+struct Contents<K, V> {
+    size: usize,
+    entries: BTreeMap<K, V>,
+}
+
+impl<K: Ord + Clone, V: Clone> Cache<K, V> {
     const fn new(capacity: usize) -> Self {
         Self {
             capacity,
-            entries: Mutex::new((0, BTreeMap::new())),
+            contents: ArcSwapOption::const_empty(),
         }
     }
 
     fn get(&self, key: K, size: usize, make: impl FnOnce() -> V) -> V {
-        let lock = || self.entries.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(found) = lock().1.get(&key) {
+        if let Some(contents) = &*self.contents.load()
+            && let Some(found) = contents.entries.get(&key)
+        {
             return found.clone();
         }
         let value = make();
         if size <= self.capacity {
-            let (used, entries) = &mut *lock();
-            if *used + size > self.capacity {
-                (*used, *entries) = Default::default();
-            }
-            *used += size;
-            entries.insert(key, value.clone());
+            self.contents.rcu(|old| {
+                let kept = old.as_ref().filter(|old| old.size + size <= self.capacity);
+                let mut entries = kept.map_or_else(BTreeMap::new, |kept| kept.entries.clone());
+                entries.insert(key.clone(), value.clone());
+                let size = kept.map_or(0, |kept| kept.size) + size;
+                Some(Arc::new(Contents { size, entries }))
+            });
         }
         value
     }

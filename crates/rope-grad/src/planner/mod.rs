@@ -55,6 +55,8 @@ pub(crate) struct Request {
     pub memory_limit: usize,
     /// The size of the scale, if queries and keys are unit vectors.
     pub unit_scale: Option<f64>,
+    /// The part of the tolerance that rounding takes before and after the kernels.
+    pub extra_allowance: f64,
 }
 
 /// A plan, with what the kernels need to carry it out.
@@ -191,9 +193,17 @@ impl Request {
         if self.tolerance == 0.0 {
             return Err("the tolerance is 0".into());
         }
-        let double = Approximation::new(self.logit_bound, self.tolerance, Precision::F64)?;
-        let single = (self.precision_for_range() == Precision::F32)
-            .then(|| Approximation::new(self.logit_bound, self.tolerance, Precision::F32).ok());
+        let least = |precision| {
+            Approximation::new(
+                self.logit_bound,
+                self.tolerance,
+                precision,
+                self.extra_allowance,
+            )
+        };
+        let double = least(Precision::F64)?;
+        let single =
+            (self.precision_for_range() == Precision::F32).then(|| least(Precision::F32).ok());
         // Far from the bound, powers of the scale could vanish or overflow.
         let spherical = self
             .unit_scale

@@ -11,7 +11,7 @@ use serde::Serialize;
 use crate::Error;
 use crate::error::ensure;
 use crate::limits::MAX_WIDTH;
-pub(crate) use rotation::{Rotation, Turner};
+pub(crate) use rotation::{Rotation, Turner, sin_cos};
 pub use scaling::Scaling;
 
 /// Which two channels form pair `f`. A model works only with the layout it was trained with.
@@ -52,7 +52,7 @@ impl FromStr for Layout {
 
 /// A rotation of the first `rotary_dim` channels: at position `p`, pair `f` turns by `p · ω_f`.
 ///
-/// Angles are formed and reduced in `f64`. A `Rope` never changes, so no call affects a later one.
+/// Angles are the exact products of positions and `f64` frequencies. A `Rope` never changes, so no call affects a later one.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Rope {
     layout: Layout,

@@ -1,8 +1,7 @@
 //! Turning rows, with one sine and cosine for each pair and each 64 positions.
 //!
-//! A position is a multiple of 64 plus a remainder, and the two angles add. What their sum lacks of
-//! the `f64` product `p · ω` is put back to first order, so the tables do not show in the result.
-//! Both parts have the sign of the position, which makes that difference exact.
+//! A position is a multiple of 64 plus a remainder, and the two angles add. Each is the exact product
+//! `p · ω`, so far positions are as accurate as near ones.
 
 use std::hint::black_box;
 use std::sync::OnceLock;
@@ -10,16 +9,12 @@ use std::sync::OnceLock;
 use super::{Layout, Rope};
 
 const PERIOD: usize = 64;
-/// Up to this angle, the square of that correction is below rounding.
-const MAX_CORRECTED_ANGLE: f64 = (1 << 26) as f64;
 /// The table of the first positions stays in the second-level cache.
 const TABLE_BYTES: usize = 256 << 10;
 
 /// One number for each of four pairs: a vector, however short the row. Loops over these call
 /// `black_box`, without which the compiler puts different fours across lanes, and gathers them.
 type Four = [f64; 4];
-/// Angles, their cosines, and their sines.
-type Angles = [Four; 3];
 /// Cosines and sines.
 type Turn = [Four; 2];
 
@@ -29,19 +24,13 @@ pub(crate) struct Rotation {
     /// Padded with zeros.
     frequencies: Vec<Four>,
     /// From `−PERIOD` on. Each is filled when it is first used.
-    remainders: [OnceLock<Vec<Angles>>; 2 * PERIOD],
+    remainders: [OnceLock<Vec<Turn>>; 2 * PERIOD],
     /// The turns of the first few positions, one after another.
     first_turns: Vec<Turn>,
-    /// Positions below this in size are split.
-    reach: f64,
 }
 
 impl Rotation {
     pub(crate) fn new(rope: Rope) -> Self {
-        let fastest = rope
-            .frequencies
-            .iter()
-            .fold(0.0, |fastest, frequency| frequency.abs().max(fastest));
         let mut frequencies = vec![[0.0; 4]; rope.frequencies.len().div_ceil(4)];
         frequencies.as_flattened_mut()[..rope.frequencies.len()].copy_from_slice(&rope.frequencies);
         Self {
@@ -49,7 +38,6 @@ impl Rotation {
             frequencies,
             remainders: [const { OnceLock::new() }; 2 * PERIOD],
             first_turns: Vec::new(),
-            reach: MAX_CORRECTED_ANGLE / fastest - PERIOD as f64,
         }
     }
 
@@ -75,12 +63,10 @@ impl Rotation {
         }
     }
 
-    fn angles(&self, position: i64, gain: f64) -> impl Iterator<Item = Angles> {
+    fn turns_at(&self, position: i64, gain: f64) -> impl Iterator<Item = Turn> {
         let of_four = move |frequencies: &Four| {
-            let angles = frequencies.map(|frequency| position as f64 * frequency);
-            let both = angles.map(f64::sin_cos);
+            let both = frequencies.map(|frequency| sin_cos(position as f64, frequency));
             [
-                angles,
                 both.map(|(_, cos)| gain * cos),
                 both.map(|(sin, _)| gain * sin),
             ]
@@ -89,12 +75,23 @@ impl Rotation {
     }
 }
 
+/// Of the exact product `position · frequency`: the rounded one, and then what rounding took from it.
+pub(crate) fn sin_cos(position: f64, frequency: f64) -> (f64, f64) {
+    let angle = position * frequency;
+    let (sin, cos) = angle.sin_cos();
+    let (rest_sin, rest_cos) = position.mul_add(frequency, -angle).sin_cos();
+    (
+        sin * rest_cos + cos * rest_sin,
+        cos * rest_cos - sin * rest_sin,
+    )
+}
+
 /// One thread's place in the sequence.
 pub(crate) struct Turner<'a> {
     rotation: &'a Rotation,
-    /// The position whose angles `coarse` holds.
+    /// The position whose turns `coarse` holds.
     start: Option<i64>,
-    coarse: Vec<Angles>,
+    coarse: Vec<Turn>,
     turns: Vec<Turn>,
 }
 
@@ -125,31 +122,23 @@ impl Turner<'_> {
         if first < rotation.first_turns.len() {
             return &rotation.first_turns[first..][..fours];
         }
-        let remainder = if (position as f64).abs() < rotation.reach {
-            position % PERIOD as i64
-        } else {
-            0
-        };
+        let remainder = position % PERIOD as i64;
         let start = position - remainder;
         if self.start != Some(start) {
             self.start = Some(start);
             self.coarse.clear();
             self.coarse
-                .extend(rotation.angles(start, rotation.rope.attention_factor));
+                .extend(rotation.turns_at(start, rotation.rope.attention_factor));
             self.turns.resize(fours, Turn::default());
         }
         let fine = rotation.remainders[(remainder + PERIOD as i64) as usize]
-            .get_or_init(|| rotation.angles(remainder, 1.0).collect());
-        let parts = self.coarse.iter().zip(fine).zip(&rotation.frequencies);
-        for (turn, ((&[x, x_cos, x_sin], &[y, y_cos, y_sin]), &frequencies)) in
-            self.turns.iter_mut().zip(parts)
-        {
+            .get_or_init(|| rotation.turns_at(remainder, 1.0).collect());
+        let parts = self.coarse.iter().zip(fine);
+        for (turn, (&[x_cos, x_sin], &[y_cos, y_sin])) in self.turns.iter_mut().zip(parts) {
             black_box(());
             for f in 0..4 {
-                let cos = x_cos[f] * y_cos[f] - x_sin[f] * y_sin[f];
-                let sin = x_sin[f] * y_cos[f] + x_cos[f] * y_sin[f];
-                let missing = position as f64 * frequencies[f] - x[f] - y[f];
-                (turn[0][f], turn[1][f]) = (cos - missing * sin, sin + missing * cos);
+                turn[0][f] = x_cos[f] * y_cos[f] - x_sin[f] * y_sin[f];
+                turn[1][f] = x_sin[f] * y_cos[f] + x_cos[f] * y_sin[f];
             }
         }
         &self.turns
@@ -204,7 +193,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
-        fn rows_turn_by_the_plain_angle_with_or_without_the_table(
+        fn rows_turn_by_the_whole_angle_with_or_without_the_table(
             pairs in 1..14_usize,
             half: bool,
             direction in prop_oneof![Just(1.0), Just(-1.0)],
@@ -219,7 +208,7 @@ mod tests {
                 let mut want = row.clone();
                 for (f, frequency) in rope.frequencies().iter().enumerate() {
                     let (a, b) = if half { (f, pairs + f) } else { (2 * f, 2 * f + 1) };
-                    let (sin, cos) = (direction * position as f64 * frequency).sin_cos();
+                    let (sin, cos) = sin_cos(direction * position as f64, *frequency);
                     want[a] = 1.5 * (row[a] * cos - row[b] * sin);
                     want[b] = 1.5 * (row[a] * sin + row[b] * cos);
                 }

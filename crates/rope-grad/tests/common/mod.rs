@@ -1,9 +1,13 @@
 //! Seeded inputs, and attention written as in its definition.
 #![allow(dead_code, reason = "each test file uses a part")]
 
+pub mod pieces;
+
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rope_grad::ndarray::{Array, Array1, Array2, Array4, ArrayView1, Dimension, ShapeBuilder, s};
 use rope_grad::{Attention, Inputs, Layout, Real, Rope};
+
+pub const NAMES: [&str; 4] = ["out", "grad_q", "grad_k", "grad_v"];
 
 pub fn config(cases: u32) -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(7);
@@ -29,6 +33,20 @@ pub fn largest<D: Dimension>(array: &Array<f64, D>) -> f64 {
 pub fn distance<T: Real, D: Dimension>(got: &Array<T, D>, want: &Array<f64, D>) -> f64 {
     assert_eq!(got.shape(), want.shape());
     largest(&(got.mapv(T::widen) - want))
+}
+
+/// Of `position · frequency`. Both are cut into pieces so short that their products are exact.
+fn sin_cos(position: i64, frequency: f64) -> (f64, f64) {
+    let leading = f64::from_bits(frequency.to_bits() >> 27 << 27);
+    let low = position % (1 << 26);
+    let angles = [position - low, low]
+        .map(|steps| [leading, frequency - leading].map(|piece| steps as f64 * piece));
+    (angles.as_flattened().iter()).fold((0.0, 1.0), |(sin, cos), angle| {
+        (
+            sin * angle.cos() + cos * angle.sin(),
+            cos * angle.cos() - sin * angle.sin(),
+        )
+    })
 }
 
 #[derive(Clone, Debug)]
@@ -105,7 +123,7 @@ impl Case {
             } else {
                 (2 * f, 2 * f + 1)
             };
-            let (sin, cos) = (position as f64 * frequency).sin_cos();
+            let (sin, cos) = sin_cos(position, *frequency);
             turned[a] = rope.attention_factor() * (row[a] * cos - row[b] * sin);
             turned[b] = rope.attention_factor() * (row[a] * sin + row[b] * cos);
         }
@@ -196,26 +214,41 @@ impl Case {
         ))
     }
 
-    /// Each output keeps its bound, and is close in relative terms too.
+    /// The size of one term of each result. A result far below it has cancelled to zero.
+    fn term_sizes(&self) -> [f64; 4] {
+        let [q, k, v, g] = self.tensors.each_ref().map(|tensor| largest(tensor).ln());
+        let gamma = self.scale.abs().ln() + v + g;
+        [v, gamma + k, gamma + q, g].map(f64::exp)
+    }
+
+    /// Runs the case, and judges it against the definition.
     #[track_caller]
     pub fn check<T: Real>(&self, attention: &Attention) -> rope_grad::Report {
         let (results, report) = self.run::<T>(attention).unwrap();
+        self.judge(&results, &self.naive(), &report);
+        report
+    }
+
+    /// Each output keeps its bound, and is close in relative terms too, however small it is.
+    #[track_caller]
+    pub fn judge<T: Real>(
+        &self,
+        results: &[Array4<T>],
+        truth: &[Array4<f64>],
+        report: &rope_grad::Report,
+    ) {
         let delta = report
             .plans
             .iter()
             .map(|plan| plan.relative_error)
             .fold(0.0, f64::max);
-        for ((got, want), name) in results
-            .iter()
-            .zip(self.naive())
-            .zip(["out", "grad_q", "grad_k", "grad_v"])
-        {
-            let size = if largest(&want) > 1e-14 {
-                largest(&want)
-            } else {
-                1.0
-            };
-            let (error, rounding) = (distance(got, &want), 500.0 * T::epsilon().widen() * size);
+        let subnormal = (T::min_positive_value() * T::epsilon()).widen();
+        let named = NAMES.into_iter().zip(self.term_sizes());
+        for ((got, want), (name, term)) in results.iter().zip(truth).zip(named) {
+            let cancelled = largest(want) < 1e-14 * term;
+            let size = if cancelled { term } else { largest(want) };
+            let rounding = 500.0 * T::epsilon().widen() * size + subnormal;
+            let error = distance(got, want);
             assert!(
                 error <= report.error_bounds[name] + rounding,
                 "{name} is off by {error:e}: {report:?}"
@@ -225,7 +258,6 @@ impl Case {
                 "{name} is off by {error:e} of {size:e}"
             );
         }
-        report
     }
 }
 

@@ -1,7 +1,7 @@
 //! `state[m][c] += Σ_j φ_m(point_j) · payload_j[c]`.
 //!
 //! Tokens lie across lanes. A block of the state stays in registers over a long tile, so its lanes
-//! are summed rarely. The totals join the state in `f64`, so rounding does not grow with the length.
+//! are summed rarely. The totals join the state in `f64`.
 
 use super::basis::{Basis, with_group};
 use super::tokens::Tokens;

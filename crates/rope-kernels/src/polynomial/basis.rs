@@ -163,6 +163,16 @@ impl Basis {
         }
     }
 
+    /// Multiplies the columns of the values by `factor`.
+    pub(super) fn rescale_values(&self, state: &mut [f64], factor: f64) {
+        for (group, state) in self.split(state) {
+            let values = group.len().min(self.columns - 1 - group.start);
+            for row in state.chunks_exact_mut(group.len()) {
+                row[..values].iter_mut().for_each(|entry| *entry *= factor);
+            }
+        }
+    }
+
     /// Fills the table for `points`, in rows of `vectors` vectors. Lanes past the last point hold
     /// the monomials of zero.
     #[inline(always)]

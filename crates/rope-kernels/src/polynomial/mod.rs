@@ -175,6 +175,17 @@ impl Expansion {
         Ok(())
     }
 
+    /// As [`Self::rescale_keys`], for the values.
+    ///
+    /// # Errors
+    /// If the state has the wrong length.
+    #[doc(hidden)]
+    pub fn rescale_values(&self, state: &mut [f64], factor: f64) -> Result<(), Error> {
+        check_state(&self.polynomial, Some(state))?;
+        self.polynomial.rescale_values(state, factor);
+        Ok(())
+    }
+
     /// The forward pass. `other_keys` is a state of further keys that every query sees.
     ///
     /// # Errors

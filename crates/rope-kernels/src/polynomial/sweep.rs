@@ -10,11 +10,12 @@ use rayon::prelude::*;
 use super::basis::Basis;
 use super::sphere::Spheres;
 use super::tokens::Tokens;
+use crate::running_sum::add_to;
 use crate::simd::Buffer;
-use crate::{Context, Error, Real};
+use crate::{Context, Error, Real, RunningSum};
 
-/// Tokens absorbed between two looks at the monitor.
-const PIECE: usize = 4096;
+/// Tokens that join a running sum as one term. The monitor is asked after each.
+const PIECE: usize = 512;
 
 /// `sources` join the state, and then `targets` read it.
 #[derive(Clone)]
@@ -65,38 +66,43 @@ pub(super) fn target_rows<'m, T>(
     rows
 }
 
-/// `state += Σ φ(point) payloadᵀ`, on all of the context's threads.
+/// `state += Σ φ(point) payloadᵀ`, on this thread.
+fn accumulate<T: Real>(
+    basis: &Basis,
+    tokens: Tokens<'_, T>,
+    state: &mut RunningSum,
+    scratch: &mut Buffer<T>,
+    context: &Context<'_>,
+) -> Result<(), Error> {
+    let kernels = T::kernels(context.instructions);
+    tokens.chunks(PIECE).try_for_each(|piece| {
+        state.add_with(|sums| kernels.accumulate(basis, piece, sums, scratch));
+        context.advance(0, 1)
+    })
+}
+
+/// The same on all of the context's threads. The state is rounded no more often for many tokens than for few.
 pub(super) fn absorb<T: Real>(
     basis: &Basis,
     tokens: Tokens<'_, T>,
     state: &mut [f64],
     context: &Context<'_>,
 ) -> Result<(), Error> {
-    let kernels = T::kernels(context.instructions);
-    let add = |part: Tokens<'_, T>, state: &mut [f64]| {
-        let mut scratch = Buffer::default();
-        part.chunks(PIECE).try_for_each(|piece| {
-            kernels.accumulate(basis, piece, state, &mut scratch);
-            context.advance(0, 1)
-        })
-    };
-    let parts: Vec<_> = tokens
-        .chunks(tokens.len().div_ceil(context.parts()).max(256))
-        .collect();
-    if parts.len() <= 1 {
-        return add(tokens, state);
+    let share = tokens.len().div_ceil(context.parts()).max(256);
+    if tokens.len() <= share.min(PIECE) {
+        T::kernels(context.instructions).accumulate(basis, tokens, state, &mut Buffer::default());
+        return context.advance(0, 1);
     }
-    let mut partial = vec![vec![0.0; state.len()]; parts.len()];
-    parts
-        .into_par_iter()
-        .zip(&mut partial)
-        .try_for_each(|(part, state)| add(part, state))?;
-    partial.iter().for_each(|partial| {
-        state
-            .iter_mut()
-            .zip(partial)
-            .for_each(|(total, part)| *total += part)
+    let parts: Vec<_> = tokens.chunks(share).collect();
+    let sums = parts.into_par_iter().map(|part| {
+        let mut sum = RunningSum::of_terms::<T>(vec![0.0; state.len()]);
+        accumulate(basis, part, &mut sum, &mut Buffer::default(), context).map(|()| sum)
     });
+    let mut sums = sums.collect::<Result<Vec<_>, _>>()?;
+    if let [first, others @ ..] = &mut sums[..] {
+        others.iter().for_each(|other| first.add(other.total()));
+        add_to(state, first.total());
+    }
     Ok(())
 }
 
@@ -148,19 +154,21 @@ impl<T: Real> Sweep<'_, T> {
         context: &Context<'_>,
         read: impl Fn(Range<usize>, &mut O, &mut Reader<T>) + Sync,
     ) -> Result<(), Error> {
-        let (basis, kernels) = (self.basis, T::kernels(context.instructions));
+        let basis = self.basis;
         context.start(self.steps.len())?;
         let stretch = self.steps.len().div_ceil(context.parts()).max(1);
-        let mut starts: Vec<Vec<f64>> = Vec::new();
+        let mut starts: Vec<RunningSum> = Vec::new();
         let mut next = 0;
         for first in (0..self.steps.len()).step_by(stretch) {
-            let before = starts.last().map(Vec::as_slice).or(self.carried);
-            let mut state = before.map_or_else(|| vec![0.0; basis.state_len()], <[f64]>::to_vec);
+            let mut state = starts.last().cloned().unwrap_or_else(|| {
+                let empty = || vec![0.0; basis.state_len()];
+                RunningSum::of_terms::<T>(self.carried.map_or_else(empty, <[f64]>::to_vec))
+            });
             let sources = self.steps[next..=first]
                 .iter()
                 .map(|step| step.sources.clone())
                 .fold(0..0, joined);
-            absorb(basis, self.sources.slice(sources), &mut state, context)?;
+            state.add_with(|sums| absorb(basis, self.sources.slice(sources), sums, context))?;
             starts.push(state);
             next = first + 1;
         }
@@ -172,16 +180,12 @@ impl<T: Real> Sweep<'_, T> {
                 let mut reader = Reader::default();
                 for (index, (step, output)) in steps.iter().zip(outputs).enumerate() {
                     if index > 0 {
-                        kernels.accumulate(
-                            basis,
-                            self.sources.slice(step.sources.clone()),
-                            &mut state,
-                            &mut reader.scratch,
-                        );
+                        let sources = self.sources.slice(step.sources.clone());
+                        accumulate(basis, sources, &mut state, &mut reader.scratch, context)?;
                     }
-                    if state.iter().any(|&entry| entry != 0.0) {
+                    if state.total().iter().any(|&entry| entry != 0.0) {
                         if index == 0 || !step.sources.is_empty() {
-                            self.weigh(&state, &mut reader, context);
+                            self.weigh(state.total(), &mut reader, context);
                         }
                         read(step.targets.clone(), output, &mut reader);
                     }

@@ -14,7 +14,7 @@ use super::kernel::{Contraction, Form, Meter, summed_over_threads};
 use crate::certificate::product;
 use crate::paper::matrix::{from_faer, from_lowrank, largest, row_norms};
 use crate::paper::weights::{Wave, waves};
-use crate::rope::Rotation;
+use crate::rope::{Rotation, sin_cos};
 use crate::{Error, Rope};
 
 /// Tokens whose features exist at one time.
@@ -127,8 +127,8 @@ impl Features {
             n,
             d.min(2 * frequencies.len() + 1),
             |position, wave| match frequencies.get(wave / 2) {
-                Some(frequency) if wave % 2 == 0 => gain * (position as f64 * frequency).cos(),
-                Some(frequency) => gain * (position as f64 * frequency).sin(),
+                Some(frequency) if wave % 2 == 0 => gain * sin_cos(position as f64, *frequency).1,
+                Some(frequency) => gain * sin_cos(position as f64, *frequency).0,
                 None => 1.0,
             },
         )

@@ -38,9 +38,14 @@ fn the_simd_path_and_the_lemmas_agree_to_rounding_on_one_polynomial() {
     let simd = [(&a1, gradients.q), (&a2, gradients.k), (&a3, gradients.v)]
         .map(|(a, gradient)| a.t().dot(&only_head(gradient)));
 
-    let polynomial = Approximation::new(forward.report.plans[0].logit_bound, 0.05, Precision::F64)
-        .unwrap()
-        .polynomial;
+    let polynomial = Approximation::new(
+        forward.report.plans[0].logit_bound,
+        0.05,
+        Precision::F64,
+        0.0,
+    )
+    .unwrap()
+    .polynomial;
     let exact = Solver::new()
         .method(Method::Exact)
         .gradient(&problem, &parameters)
