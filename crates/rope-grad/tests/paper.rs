@@ -5,7 +5,7 @@ mod common;
 use common::{distance, largest, uniform, with_threads};
 use proptest::prelude::*;
 use rand::{SeedableRng, rngs::StdRng};
-use rope_grad::ndarray::{Array2, Array3, ArrayD, arr0};
+use rope_grad::ndarray::{Array2, Array3, ArrayD, arr0, array};
 use rope_grad::paper::{LossGradient, Parameters, Problem, Solver, Weights, dense};
 use rope_grad::{Error, Layout, Method, Progress, Rope};
 
@@ -73,8 +73,15 @@ impl Instance {
     }
 
     fn naive(&self) -> Result<Vec<(&'static str, ArrayD<f64>)>, Error> {
-        let ([a1, a2, a3, e], [q, k, v], (n, d)) =
-            (&self.data, self.projections(), self.data[0].dim());
+        self.naive_from(self.projections())
+    }
+
+    fn naive_from(
+        &self,
+        [q, k, v]: [Array2<f64>; 3],
+    ) -> Result<Vec<(&'static str, ArrayD<f64>)>, Error> {
+        let [a1, a2, a3, e] = &self.data;
+        let (n, d) = a1.dim();
         let (w, support) = (self.weights.to_dense(n, d)?, self.weights.support(d));
         let u = dense::u(q.view(), k.view(), w.view(), &support)?;
         let s = dense::s(u.view(), dense::alpha(u.view())?.view())?;
@@ -110,6 +117,15 @@ impl Instance {
     }
 }
 
+/// In the order of [`Instance::naive`].
+fn results(result: LossGradient) -> Vec<Option<ArrayD<f64>>> {
+    let dense =
+        [result.grad_x1, result.grad_x2, result.grad_y].map(|matrix| Some(matrix.into_dyn()));
+    let sparse = [result.grad_x, result.grad_w]
+        .map(|sparse| sparse.map(|sparse| sparse.to_dense().unwrap()));
+    [&[Some(arr0(result.loss).into_dyn())][..], &dense, &sparse].concat()
+}
+
 proptest! {
     #![proptest_config(common::config(40))]
 
@@ -123,14 +139,106 @@ proptest! {
             let (result, (out, mut report)) = with_threads(threads, || (instance.solve(&solver).unwrap(), solver.attend(q.view(), k.view(), v.view(), &instance.weights).unwrap()));
             prop_assert_eq!((result.report.methods(), result.grad_x.is_some(), result.grad_w.is_some()), (vec![method], full, !instance.rotary));
             prop_assert!((progress.completed() - 2.0).abs() < 1e-3);
-            report.error_bounds.extend(result.report.error_bounds);
-            let [x1, x2, y, out] = [result.grad_x1, result.grad_x2, result.grad_y, out].map(|matrix| Some(matrix.into_dyn()));
-            let [x, w] = [result.grad_x, result.grad_w].map(|sparse| sparse.map(|sparse| sparse.to_dense().unwrap()));
-            for (got, (name, want)) in [Some(arr0(result.loss).into_dyn()), x1, x2, y, x, w, out].into_iter().zip(&naive) {
+            report.error_bounds.extend(&result.report.error_bounds);
+            for (got, (name, want)) in results(result).into_iter().chain([Some(out.into_dyn())]).zip(&naive) {
                 let Some(got) = got else { continue };
                 let bound = report.error_bounds[name];
                 prop_assert!(distance(&got, want) <= bound + 1e-12 * (1.0 + largest(want)), "{name} by {method}");
                 prop_assert!(bound <= 1e-4 || *name == "loss");
+            }
+        }
+    }
+}
+
+/// Every method that serves the instance, with and without `G`, against the truth from these projections.
+#[track_caller]
+fn check_every_method(instance: &Instance, projections: [Array2<f64>; 3], with_g: &[bool]) {
+    let truth = instance.naive_from(projections).unwrap();
+    let methods = [Method::Exact, Method::Toeplitz, Method::Polynomial];
+    for &method in &methods[..2 + usize::from(instance.rotary)] {
+        for &full in with_g {
+            let progress = Progress::default();
+            let solver = Solver::new()
+                .method(method)
+                .full_gradient(full)
+                .tolerance(1e-11);
+            let result = instance.solve(&solver.progress(progress.clone())).unwrap();
+            assert!((progress.completed() - 1.0).abs() < 1e-3);
+            let bounds = result.report.error_bounds.clone();
+            for (got, (name, want)) in results(result).into_iter().zip(&truth) {
+                let Some(got) = got else { continue };
+                let error = distance(&got, want);
+                assert!(
+                    error <= bounds[name] + 1e-11 * largest(want),
+                    "{name} by {method}: {error:e}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn an_offset_that_the_parameters_cancel_changes_no_projection() {
+    for (kind, [first, second]) in [(3, [0.5, 0.25]), (4, [0.3, 0.7]), (1, [0.3, 0.7])] {
+        let mut instance = Instance::new(60, 2, kind, 4);
+        let x = array![[first, second], [-first, -second]];
+        instance.parameters = Parameters {
+            x1: x.clone(),
+            x2: x.clone(),
+            y: x,
+        };
+        for a in &mut instance.data[..3] {
+            *a = (&*a + 1e8) - 1e8;
+        }
+        let projections = instance.projections();
+        instance.data[..3].iter_mut().for_each(|a| *a += 1e8);
+        check_every_method(&instance, projections, &[false, true]);
+    }
+}
+
+#[test]
+fn the_gradients_survive_where_g_would_vanish() {
+    for kind in [1, 3] {
+        let mut instance = Instance::new(60, 2, kind, 5);
+        instance.data[..2].iter_mut().for_each(|a| *a *= 1e-200);
+        instance.parameters.x1 *= 1e200;
+        instance.parameters.x2 *= 1e200;
+        check_every_method(&instance, instance.projections(), &[false, true]);
+    }
+}
+
+#[test]
+fn the_error_of_the_fast_methods_does_not_grow_with_the_length() {
+    // All tokens are alike, and queries oppose keys. So s is uniform, and only Y has a gradient.
+    let n = 1 << 20;
+    for (reach, tolerance) in [(5.0_f64, 1e-10), (0.01, 1e-14)] {
+        let instance = Instance {
+            data: [0.9, -0.9, 0.7, 0.1].map(|entry| Array2::from_elem((n, 1), entry)),
+            parameters: Parameters {
+                x1: array![[reach / 0.81]],
+                x2: array![[1.0]],
+                y: array![[1.0]],
+            },
+            ..Instance::new(1, 1, 0, 0)
+        };
+        let residual: f64 = 0.7 - 0.1;
+        let truth =
+            [residual * residual / 2.0, 0.0, 0.0, 0.7 * residual].map(|term| term * n as f64);
+        for full in [false, true] {
+            let solver = Solver::new()
+                .method(Method::Polynomial)
+                .tolerance(tolerance)
+                .full_gradient(full);
+            let result = with_threads(1, || instance.solve(&solver).unwrap());
+            let bounds = result.report.error_bounds.clone();
+            let names = ["loss", "grad_x1", "grad_x2", "grad_y"];
+            for ((got, want), name) in results(result).into_iter().zip(truth).zip(names) {
+                let error = (got.unwrap().sum() - want).abs();
+                assert!(
+                    error <= bounds[name],
+                    "{name}: {error:e} > {:e}",
+                    bounds[name]
+                );
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Small helpers on dense matrices, between `ndarray` outside and `faer` inside.
 
 use faer::{Mat, MatRef};
-use ndarray::{Array2, ArrayView2};
+use ndarray::{Array2, ArrayView2, Axis};
 
 use crate::Error;
 use crate::error::ensure;
@@ -15,6 +15,16 @@ pub(super) fn to_faer(view: ArrayView2<'_, f64>) -> Mat<f64> {
 
 pub(super) fn from_faer(matrix: MatRef<'_, f64>) -> Array2<f64> {
     Array2::from_shape_fn(matrix.shape(), |index| matrix[index])
+}
+
+/// `Aᵀ B`. The rows are summed in a tree, so that rounding hardly grows with their number.
+pub(super) fn transposed_product(a: ArrayView2<'_, f64>, b: ArrayView2<'_, f64>) -> Array2<f64> {
+    if a.nrows() <= 64 {
+        return a.t().dot(&b);
+    }
+    let (a_upper, a_lower) = a.split_at(Axis(0), a.nrows() / 2);
+    let (b_upper, b_lower) = b.split_at(Axis(0), a.nrows() / 2);
+    transposed_product(a_upper, b_upper) + transposed_product(a_lower, b_lower)
 }
 
 pub(super) fn check_shape<T>(

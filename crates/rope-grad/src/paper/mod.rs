@@ -29,6 +29,7 @@
 //! ```
 
 mod bounds;
+mod cancellation;
 pub mod dense;
 mod exact;
 pub mod factored;

@@ -3,6 +3,7 @@
 use ndarray::{Array2, ArrayView2};
 
 use super::Weights;
+use super::cancellation::projection;
 use super::matrix::{check_matrix, check_result};
 use crate::Error;
 
@@ -56,7 +57,7 @@ impl<'a> Problem<'a> {
     pub(super) fn project(&self, parameters: &Parameters) -> Result<[Array2<f64>; 3], Error> {
         let project = |a: ArrayView2<'_, f64>, name: &'static str, x: &Array2<f64>| {
             check_matrix(name, x.view(), (a.ncols(), a.ncols()))?;
-            let projected = a.dot(x);
+            let projected = projection(a, x);
             check_result("Q, K or V", &projected).map(|()| projected)
         };
         Ok([

@@ -80,16 +80,14 @@ pub(super) struct Solution {
 pub(super) fn contract_with_factors(
     full: &Array3<f64>,
     support: &[(usize, usize)],
-    parameters: &Parameters,
+    [first, second]: [&Array2<f64>; 2],
 ) -> [Array2<f64>; 2] {
-    let (mut x1, mut x2) = (
-        Array2::zeros(parameters.x1.dim()),
-        Array2::zeros(parameters.x2.dim()),
-    );
+    let mut x1 = Array2::zeros(first.dim());
+    let mut x2 = Array2::zeros(second.dim());
     for ((a, b, place), &entry) in full.indexed_iter() {
         let (c, e) = support[place];
-        x1[[a, c]] += entry * parameters.x2[[b, e]];
-        x2[[b, e]] += entry * parameters.x1[[a, c]];
+        x1[[a, c]] += entry * second[[b, e]];
+        x2[[b, e]] += entry * first[[a, c]];
     }
     [x1, x2]
 }

@@ -236,7 +236,11 @@ impl<'a> Exact<'a> {
             })
         });
         let [x1, x2] = match &full {
-            Some(full) => contract_with_factors(full, &problem.weights.support(d), parameters),
+            Some(full) => contract_with_factors(
+                full,
+                &problem.weights.support(d),
+                [&parameters.x1, &parameters.x2],
+            ),
             None => [sums.x1, problem.a2.t().dot(&sums.keys.t())],
         };
         let by_lag = by_lag.then(|| {

@@ -5,10 +5,11 @@
 
 use expoly::ExpPolynomial;
 use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, MatRef, Par};
+use faer::{Accum, Mat, MatMut, MatRef, Par};
 use lowrank::{Monomials, row_kronecker};
 use ndarray::{Array3, ArrayView2};
 use rayon::prelude::*;
+use rope_kernels::RunningSum;
 
 use super::kernel::{Contraction, Form, Meter, summed_over_threads};
 use crate::certificate::product;
@@ -99,20 +100,26 @@ impl Features {
         let n = self.points[side].nrows();
         meter.count(n * self.terms() * (columns + 1));
         summed_over_threads(n.div_ceil(BLOCK), |blocks| {
-            let mut state = Mat::zeros(self.terms(), columns);
+            let terms = self.terms();
+            let mut state = RunningSum::new(vec![0.0; terms * columns]);
             for (first, count) in blocks.map(|block| (block * BLOCK, BLOCK.min(n - block * BLOCK)))
             {
-                matmul(
-                    &mut state,
-                    Accum::Add,
-                    self.features(side, first, count)?.transpose(),
-                    payload(first, count)?,
-                    1.0,
-                    Par::Seq,
-                );
+                let features = self.features(side, first, count)?;
+                let payload = payload(first, count)?;
+                state.add_with(|sums| {
+                    let sums = MatMut::from_column_major_slice_mut(sums, terms, columns);
+                    matmul(
+                        sums,
+                        Accum::Add,
+                        features.transpose(),
+                        payload,
+                        1.0,
+                        Par::Seq,
+                    );
+                });
                 meter.progress.advance(0.5 * count as f64 / n as f64)?;
             }
-            Ok(state)
+            Ok(MatRef::from_column_major_slice(state.total(), terms, columns).to_owned())
         })
     }
 

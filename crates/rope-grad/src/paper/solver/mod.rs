@@ -1,21 +1,25 @@
 //! The loss and its gradients, by the quickest method that keeps the accuracy.
 
+mod by_factors;
+
 use std::collections::BTreeMap;
 
 use ndarray::{Array2, Array4, ArrayView2, ArrayView4, Axis};
 
 use super::bounds::Certificate;
+use super::cancellation::amplification;
 use super::exact::Exact;
 use super::factored::{self, Kernel};
-use super::matrix::{check_matrix, check_result, from_faer, largest};
-use super::results::{Solution, contract_with_factors};
+use super::matrix::{check_matrix, check_result, largest, transposed_product};
+use super::results::Solution;
 use super::route::{Job, Router};
 use super::{LossGradient, OnSupport, Parameters, Problem, Weights};
-use crate::certificate::eta;
+use crate::certificate::{eta, rounding_allowance};
 use crate::error::ensure;
 use crate::limits::{DEFAULT_MEMORY, bytes};
 use crate::planner::{Approximation, check_tolerance};
 use crate::{Attention, Error, Inputs, Method, Plan, Precision, Progress, Report};
+use by_factors::{Chain, by_factors};
 
 #[derive(Clone, Copy, Debug)]
 enum Accuracy {
@@ -221,26 +225,24 @@ impl Solver {
             if weights.is_rotary() && !self.full && self.method != Method::Toeplitz {
                 self.by_attention(problem, [q, k, v], tolerance)?
             } else {
-                match router.choose(self.method, tolerance, self.memory_limit)? {
-                    (mut plan, Some(approximation)) => (
-                        by_factors(
-                            &self.kernel(&mut plan, &approximation, [q, k], weights, 4.0)?,
-                            problem,
-                            parameters,
-                            v,
-                        )?,
-                        plan,
-                    ),
-                    (plan, None) => (
-                        Exact::new(
-                            &*weights.table(shape)?,
-                            [q.view(), k.view(), v.view()],
-                            &self.progress,
-                        )
-                        .solve(problem, parameters, self.full)?,
-                        plan,
-                    ),
-                }
+                let (mut plan, approximation) =
+                    router.choose(self.method, tolerance, self.memory_limit)?;
+                let growth = amplification(problem.a1, &parameters.x1, q)
+                    * amplification(problem.a2, &parameters.x2, k);
+                let chain = if growth <= bearable_amplification(&plan, &router) {
+                    Chain::ThroughG
+                } else {
+                    Chain::Direct { full: self.full }
+                };
+                let solution = if let Some(approximation) = approximation {
+                    let products = chain.products(problem);
+                    let kernel =
+                        self.kernel(&mut plan, &approximation, [q, k], weights, products)?;
+                    by_factors(&kernel, problem, parameters, [q, k, v], chain)?
+                } else {
+                    self.by_all_pairs(problem, parameters, [q, k, v], chain)?
+                };
+                (solution, plan)
             };
         let Solution {
             residual,
@@ -248,7 +250,10 @@ impl Solver {
             full,
             by_lag,
         } = solution;
-        let loss = residual.pow2().sum() / 2.0;
+        let loss = transposed_product(residual.view(), residual.view())
+            .diag()
+            .sum()
+            / 2.0;
         check_result("the loss", [&loss])?;
         check_result(
             "a gradient",
@@ -310,8 +315,9 @@ impl Solver {
             &forward,
             one_head(residual.view()),
         )?;
-        let pulled =
-            |a: ArrayView2<'_, f64>, gradient: Array4<f64>| a.t().dot(&only_head(gradient));
+        let pulled = |a: ArrayView2<'_, f64>, gradient: Array4<f64>| {
+            transposed_product(a, only_head(gradient).view())
+        };
         let gradients = Parameters {
             x1: pulled(problem.a1, gradients.q),
             x2: pulled(problem.a2, gradients.k),
@@ -326,6 +332,28 @@ impl Solver {
             },
             forward.report.plans.remove(0),
         ))
+    }
+
+    fn by_all_pairs(
+        &self,
+        problem: &Problem<'_>,
+        parameters: &Parameters,
+        projections: [ArrayView2<'_, f64>; 3],
+        chain: Chain,
+    ) -> Result<Solution, Error> {
+        let table = problem.weights.table(problem.a1.dim())?;
+        let solve = |full: bool, share: f64| {
+            let projections = projections.map(ArrayView2::reborrow);
+            Exact::new(&table, projections, &self.progress.part(share))
+                .solve(problem, parameters, full)
+        };
+        match chain {
+            Chain::Direct { full: true } => Ok(Solution {
+                full: solve(true, 0.5)?.full,
+                ..solve(false, 0.5)?
+            }),
+            _ => solve(self.full, 1.0),
+        }
     }
 
     /// The kernel of a plan, which learns how many terms are left after merging. It will be used for `products`.
@@ -349,46 +377,11 @@ impl Solver {
     }
 }
 
-/// Theorem 5.7, step by step.
-fn by_factors(
-    kernel: &Kernel,
-    problem: &Problem<'_>,
-    parameters: &Parameters,
-    v: ArrayView2<'_, f64>,
-) -> Result<Solution, Error> {
-    let u = factored::u(kernel);
-    let s = factored::s(&u, &factored::alpha(&u)?)?;
-    let out = factored::out(&s, v)?;
-    let ell = factored::ell(&out, problem.e)?;
-    let gamma = factored::gamma(
-        &factored::gamma1(&s, &factored::beta(&ell, v)?)?,
-        &factored::gamma2(&s, &factored::rho(&ell, &out)?)?,
-    )?;
-    let contraction = gamma.value.contract(problem.a1, problem.a2)?;
-
-    let (d, support) = (v.ncols(), problem.weights.support(v.ncols()));
-    let [x1, x2] = contract_with_factors(&contraction.full, &support, parameters);
-    let y = problem
-        .a3
-        .t()
-        .dot(&s.value.multiply_transposed(ell.value.view())?);
-    // Q[i, c] K[j, e] = Σ_ab X1[a, c] X2[b, e] A1[i, a] A2[j, b], so the sums by lag give grad_w too.
-    let by_lag = contraction
-        .by_lag
-        .filter(|_| !problem.weights.is_rotary())
-        .map(|by_lag| {
-            let factors = faer::Mat::from_fn(d * d, support.len(), |pair, place| {
-                parameters.x1[[pair / d, support[place].0]]
-                    * parameters.x2[[pair % d, support[place].1]]
-            });
-            from_faer((by_lag * factors).as_ref())
-        });
-    Ok(Solution {
-        residual: ell.value,
-        gradients: Parameters { x1, x2, y },
-        full: Some(contraction.full),
-        by_lag,
-    })
+/// How much the chain rule through `G` may magnify rounding: by four bits, as on ordinary input, or
+/// while it stays far below the plan's error.
+fn bearable_amplification(plan: &Plan, router: &Router) -> f64 {
+    let rounding = rounding_allowance(Precision::F64, router.bounds.entrywise);
+    (plan.relative_error / rounding / 1024.0).max(16.0)
 }
 
 fn report(

@@ -59,7 +59,8 @@ fn the_simd_path_and_the_lemmas_agree_to_rounding_on_one_polynomial() {
             &make(q.view(), k.view(), &weights, &polynomial).unwrap(),
             &problem,
             &parameters,
-            v.view(),
+            [q.view(), k.view(), v.view()],
+            Chain::ThroughG,
         )
         .unwrap()
         .gradients;
