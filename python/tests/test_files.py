@@ -39,6 +39,13 @@ def archive(path, encode=npy, tensors=TENSORS, compression=zipfile.ZIP_STORED):
                 entry.write(encode(array))
 
 
+def with_other_entries(path):
+    archive(path)
+    with zipfile.ZipFile(path, "a") as file:
+        for name in ("metadata.pkl", "run/data.pkl", "notes.txt"):
+            file.writestr(name, pickle.dumps({}))
+
+
 def folder(path, encode=npy):
     path.mkdir()
     for name, array in TENSORS.items():
@@ -66,6 +73,9 @@ def halves(path):
 WRITERS = {
     "zip64": archive,
     "compressed": partial(archive, compression=zipfile.ZIP_DEFLATED),
+    "bzip2": partial(archive, compression=zipfile.ZIP_BZIP2),
+    "lzma": partial(archive, compression=zipfile.ZIP_LZMA),
+    "other entries": with_other_entries,
     "an extra pickle": partial(archive, tensors=TENSORS | {"notes": np.array([{}])}),
     "fortran, big-endian, f16": partial(
         archive, encode=lambda x: npy(np.asfortranarray(x.astype(">f2")))
@@ -104,7 +114,19 @@ def flipped_bit(path):
     path.write_bytes(data.replace(TENSORS["k"].tobytes(), (-TENSORS["k"]).tobytes()))
 
 
+def zstandard(path):
+    archive(path)
+    data = bytearray(path.read_bytes())
+    for mark, offset in ((b"PK\3\4", 8), (b"PK\1\2", 10)):
+        data[data.index(mark) + offset] = 93
+    path.write_bytes(data)
+
+
 REFUSED = {
+    "its compression, Z": zstandard,
+    "would inflate": partial(
+        archive, tensors=dict.fromkeys("qkv", np.zeros((2**20, 2))), compression=zipfile.ZIP_BZIP2
+    ),
     "which holds grad_out, k, q": partial(
         archive, tensors={n: x for n, x in TENSORS.items() if n != "v"}
     ),

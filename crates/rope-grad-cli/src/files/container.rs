@@ -15,7 +15,7 @@ use super::{PICKLE_ADVICE, npy};
 /// The safetensors format's own limit.
 const MAX_HEADER: u64 = 100_000_000;
 /// Deflate cannot shrink data further.
-const MAX_RATIO: u64 = 1032;
+const MAX_DEFLATE_RATIO: u64 = 1032;
 
 pub(super) enum Container {
     Safetensors {
@@ -71,11 +71,11 @@ impl Container {
                 let archive = ZipArchive::new(BufReader::new(file))
                     .context("the archive is truncated or damaged")?;
                 let entries: Vec<String> = archive.file_names().flatten().map(Into::into).collect();
-                ensure!(
-                    !entries.iter().any(|entry| entry.ends_with("data.pkl")),
-                    PICKLE_ADVICE
-                );
-                Ok((Self::Archive { archive, length }, npy_entries(entries)))
+                // `torch.save` writes a zip archive too.
+                let pickled = entries.iter().any(|entry| entry.ends_with(".pkl"));
+                let listing = npy_entries(entries);
+                ensure!(!(pickled && listing.is_empty()), PICKLE_ADVICE);
+                Ok((Self::Archive { archive, length }, listing))
             }
             [0x80, 2..=5, ..] => bail!(PICKLE_ADVICE),
             _ if start.starts_with(npy::MAGIC) => bail!(
@@ -129,18 +129,23 @@ impl Container {
             }
             Self::Archive { archive, length } => {
                 let file = archive.by_name(entry)?;
-                let (size, compressed) =
-                    (file.size(), file.compression() != CompressionMethod::Stored);
-                let possible = file
-                    .compressed_size()
-                    .min(*length)
-                    .saturating_mul(if compressed { MAX_RATIO } else { 1 });
+                let (size, method) = (file.size(), file.compression());
+                let ratio = match method {
+                    CompressionMethod::Stored => 1,
+                    CompressionMethod::Deflated => MAX_DEFLATE_RATIO,
+                    // These have no useful limit, so only the one on inflating holds.
+                    CompressionMethod::Bzip2 | CompressionMethod::Lzma => u64::MAX,
+                    _ => bail!(
+                        "its compression, {method}, is not supported; use deflate, bzip2, lzma or none"
+                    ),
+                };
+                let possible = file.compressed_size().min(*length).saturating_mul(ratio);
                 ensure!(
                     size <= possible,
                     "the archive claims {size} bytes for it, more than it can hold"
                 );
                 Ok(Stored {
-                    compressed,
+                    compressed: method != CompressionMethod::Stored,
                     ..npy::open(file, size)?
                 })
             }

@@ -15,9 +15,10 @@ const MAX_HEADER: usize = 10_000;
 /// Reads the header from `reader`, which holds `length` bytes in all.
 pub(super) fn open<'a>(mut reader: impl Read + 'a, length: u64) -> Result<Stored<'a>> {
     let mut bytes = vec![0; 12];
+    ensure!(length >= 12, "it is too short to be an .npy file");
     reader
         .read_exact(&mut bytes)
-        .context("it is too short to be an .npy file")?;
+        .context("the data is truncated or damaged")?;
     ensure!(!matches!(bytes[..], [0x80, 2..=5, ..]), PICKLE_ADVICE);
     ensure!(bytes.starts_with(MAGIC), "it is not an .npy file");
     // The parser believes the stated length, and recurses on brackets, so both are limited first.
