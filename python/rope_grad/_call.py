@@ -1,6 +1,6 @@
 """Arguments in the form that the native module takes."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -39,7 +39,9 @@ class Options:
     input_epsilon: float
     unit_vectors: bool
     threads: int
+    _: KW_ONLY
     forward_only: bool = False
+    loss_scaling: bool = False
 
     def native(self, width: int | None) -> _native.Attention:
         count("query_offset", self.query_offset)

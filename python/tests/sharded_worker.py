@@ -59,7 +59,7 @@ def traffic_does_not_grow():
 
 
 def bad_input_raises_everywhere(rank, size):
-    q, k, v, g = reference.draw(20, unit=True)
+    q, k, v, _ = reference.draw(20, unit=True)
     last = rank == size - 1
     with pytest.raises(ValueError, match=f"rank {size - 1}: k is not finite"):
         sharded_attention(q, k / (not last), v)
@@ -67,11 +67,6 @@ def bad_input_raises_everywhere(rank, size):
         sharded_attention(q, k, None if last else v)
     with pytest.raises(ValueError, match="logit bound"):
         sharded_attention(q, k * (9 if last else 1), v, logit_bound=1.0)
-    for method in ("exact", "polynomial"):
-        with pytest.raises(ValueError, match="rank 0: grad_out is not finite"):
-            reference.differentiate(
-                sharded_attention, [q, k, v, g / rank], is_causal=True, method=method
-            )
     if size > 1:
         with pytest.raises(ValueError, match="causal true"):
             sharded_attention(q, k, v, is_causal=last)
@@ -79,6 +74,17 @@ def bad_input_raises_everywhere(rank, size):
             sharded_attention(q, k, v[..., : 4 + last])
         with pytest.raises(ValueError, match="needs no gradient"):
             sharded_attention(q.requires_grad_(last), k, v)
+
+
+def an_overflow_reaches_every_rank(rank, size):
+    for method, source in itertools.product(("exact", "polynomial"), range(size)):
+        *inputs, g = reference.draw(20, unit=True)
+        g[1, 0, 7, 0] = torch.inf if rank == source else 1
+        _, *gradients = reference.differentiate(
+            sharded_attention, [*inputs, g], is_causal=True, method=method
+        )
+        assert all(gradient[0].isfinite().all() for gradient in gradients)
+        assert all(gradient[1, 0].isnan().all() for gradient in gradients[1:])
 
 
 def a_dead_rank_fails_the_others(rank, size):
@@ -98,5 +104,6 @@ if __name__ == "__main__":
     agrees_with_one_process(rank, size)
     traffic_does_not_grow()
     bad_input_raises_everywhere(rank, size)
+    an_overflow_reaches_every_rank(rank, size)
     a_dead_rank_fails_the_others(rank, size)
     os._exit(0)

@@ -141,6 +141,32 @@ def test_a_forked_child_has_threads_of_its_own():
         assert pool.map_async(mean_of_ones, [0]).get(60) == [1]
 
 
+FORKING = """
+import os, signal, threading, numpy, rope_grad
+
+def call(heads):
+    rope_grad.attend(*numpy.ones((3, heads, 1, 1)), method="polynomial", threads=2)
+
+def keep_planning():
+    while True:
+        call(2000)
+
+threading.Thread(target=keep_planning, daemon=True).start()
+for _ in range(1000):
+    if (child := os.fork()) == 0:
+        signal.alarm(60)
+        call(1)
+        os._exit(0)
+    if os.waitpid(child, 0)[1]:
+        os._exit(1)
+os._exit(0)
+"""
+
+
+def test_a_child_forked_during_a_call_does_not_hang():
+    assert subprocess.run([sys.executable, "-W", "ignore", "-c", FORKING]).returncode == 0
+
+
 def test_the_core_does_not_import_torch():
     code = "import rope_grad, sys; assert 'torch' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -125,8 +125,6 @@ def test_what_it_cannot_do_raises():
         (gradient.sum() + q.sum()).backward()
     with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
         attention(forward_ad.make_dual(q, q), k, v)
-    with pytest.raises(NotImplementedError, match="forward-mode"):
-        torch.func.jvp(lambda x: attention(x, k, v), (q,), (q,))
     with pytest.raises(TypeError, match="frequencies requires a gradient"):
         Rope(4, frequencies=torch.ones(2, requires_grad=True))
     with pytest.raises(TypeError, match="scale requires a gradient"):
@@ -137,6 +135,67 @@ def test_what_it_cannot_do_raises():
         attention(q, k, v, dropout_p=0.1)
     with pytest.raises(ValueError, match="attn_mask"):
         attention(q, k, v, attn_mask=torch.ones(50, 50, dtype=torch.bool))
+
+
+def tangent(function, x):
+    return torch.func.jvp(function, (x,), (x,))[1]
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, partial(torch.compile, backend="aot_eager")])
+def test_no_tangent_is_dropped(wrap):
+    q, k, v, _ = reference.draw(6)
+
+    class Layer(torch.nn.Module):
+        def forward(self, x):
+            return attention(x, k, v)
+
+    layer = Layer()
+    exported = torch.export.export(layer, (q,)).module()
+    for function in (layer, exported, lambda x: tangent(lambda y: y * layer(x), q)):
+        torch.compiler.reset()
+        with pytest.raises(NotImplementedError, match="forward-mode"):
+            wrap(lambda x, function=function: tangent(function, x))(q)
+    torch.compiler.reset()
+    beside = wrap(lambda x: tangent(lambda y: y * layer(q), x))
+    torch.testing.assert_close(beside(q), q * layer(q))
+
+
+@pytest.mark.parametrize("method", ["exact", "polynomial"])
+@pytest.mark.parametrize("poison", [torch.inf, torch.nan, 3e38])
+def test_an_overflow_upstream_spoils_its_own_head_alone(method, poison):
+    q, k, v, g = reference.draw(unit=True)
+    run = partial(reference.differentiate, attention, dtype=torch.float32, method=method)
+    want = run([q, k, 1e4 * v, g])
+    g[1, 3, 7] = poison
+    got = run([q, k, 1e4 * v, g])
+    assert last_report().error_bounds["grad_k"] == torch.inf
+    for gradient, heads in zip(want[1:], [slice(2, 4), 1, 1], strict=True):
+        gradient[1, heads] = torch.nan
+    torch.testing.assert_close(got, want, rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_grad_scaler_skips_steps_until_its_scale_fits():
+    torch.manual_seed(0)
+    layer, x = BoundedAttention(8, 2), torch.randn(1, 20, 8)
+    optimizer, scaler = torch.optim.SGD(layer.parameters(), lr=0.01), torch.amp.GradScaler("cpu")
+    before = layer.in_proj.weight.detach().clone()
+    for _ in range(12):
+        optimizer.zero_grad()
+        with torch.autocast("cpu", torch.float16):
+            scaler.scale(layer(x).float().sum()).backward()
+        scaler.step(optimizer)
+        scaler.update()
+    assert 16 < scaler.get_scale() < 65536
+    assert layer.in_proj.weight.isfinite().all() and not torch.equal(layer.in_proj.weight, before)
+
+
+def test_padding_may_hold_nan():
+    q, k, v, g = reference.draw()
+    mask = (torch.arange(50) < torch.tensor([[50], [30]]))[:, None, None]
+    want = reference.differentiate(attention, [q, k, v, g], attn_mask=mask)
+    k[1, :, 30:], v[1, :, 30:] = torch.nan, torch.inf
+    got = reference.differentiate(attention, [q, k, v, g], attn_mask=mask)
+    torch.testing.assert_close(got, want, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

@@ -20,6 +20,7 @@ struct Options {
     method: String,
     input_epsilon: f64,
     forward_only: bool,
+    loss_scaling: bool,
     memory_limit: usize,
     threads: usize,
 }
@@ -46,6 +47,7 @@ impl Attention {
             .method(options.method.parse().map_err(value_error)?)
             .input_epsilon(options.input_epsilon)
             .forward_only(options.forward_only)
+            .loss_scaling(options.loss_scaling)
             .memory_limit(options.memory_limit);
         Ok(Self {
             options: attention,

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .._call import MEMORY_LIMIT, Method
 from .._checks import number
@@ -38,8 +37,6 @@ def _check_float(name: str, tensor: Tensor) -> None:
     _check_tensor(name, tensor)
     if tensor.dtype not in _FLOATS:
         raise TypeError(f"{name} must be f16, bf16, f32 or f64, but is {tensor.dtype}")
-    if not torch.compiler.is_compiling() and forward_ad.unpack_dual(tensor).tangent is not None:
-        raise NotImplementedError("rope_grad has no forward-mode derivative")
 
 
 def _with_heads(tensors: list[Tensor]) -> tuple[list[Tensor], tuple[int, ...]]:

@@ -12,7 +12,14 @@ from .._call import Array
 from .._report import parse_report
 from .._rope import with_length
 from ._functional import Call, prepare
-from ._operator import TENSOR_ARGUMENTS, from_native, refuse_second_derivative, to_native, view
+from ._operator import (
+    TENSOR_ARGUMENTS,
+    from_native,
+    refuse_second_derivative,
+    refuse_tangents,
+    to_native,
+    view,
+)
 from ._ranks import Ranks
 
 Upstream = tuple[Array, Array, Array]
@@ -41,12 +48,15 @@ class StateExchange:
         return self.shard.key_state(self.inputs, backward)
 
     def _query_state(self, upstream: Upstream) -> Array:
-        if not self.sends_queries:
+        if not self.sends_queries and np.isfinite(upstream[2]).all():
             return np.zeros(self.sizes[True])
         return self.shard.query_state(self.inputs, upstream)
 
     def _sum(self, state: Array, senders: slice) -> Array:
-        return self.ranks.gather(torch.from_numpy(state))[senders].sum(0).numpy()
+        states = self.ranks.gather(torch.from_numpy(state))
+        # A state that is not finite reaches every rank, so that all skip the step or none does.
+        total = states[senders].sum(0).where(states.isfinite().all(0), torch.nan)
+        return total.numpy()
 
     def forward(self) -> tuple[Tensor, ...]:
         keys = self._sum(self.ranks.together(lambda: self._key_state(False)), self.key_senders)
@@ -110,6 +120,7 @@ class _Sharded(torch.autograd.Function):
     def backward(ctx: Any, grad_out: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             refuse_second_derivative()
+        refuse_tangents([grad_out])
         out, normalizers, *_ = ctx.saved_tensors
         return None, *ctx.exchange.backward((view(out), view(normalizers), view(grad_out)))
 
@@ -133,6 +144,7 @@ def sharded_attention(
 
     def survey() -> tuple[Call, str]:
         call = prepare(query, key, value, **options)
+        refuse_tangents((query, key, value))
         attention, inputs = to_native(call.arguments)
         return call, attention.survey(inputs)
 

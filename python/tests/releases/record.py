@@ -1,6 +1,6 @@
 """Records what a release publishes and stores, for test_releases.py. Run it with that release:
 
-    python python/tests/releases/record.py python/tests/releases/COMMIT
+python python/tests/releases/record.py python/tests/releases/COMMIT
 """
 
 import inspect
@@ -42,7 +42,9 @@ CONFIGS = {
 
 def parameters(function):
     listed = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in listed]
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in listed
+    ]
 
 
 def surface():
