@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from . import _native
 from ._call import MEMORY_LIMIT, Array, Method, Options, floats, stored_epsilon, tensors, with_heads
 from ._checks import count, number, thread_count
+from ._recipe import build
 from ._report import Report, parse_report
-from ._rope import Rope, build, recipe_of
+from ._rope import Rope, recipe_of
 
 
 class Results(dict[str, Array]):
@@ -58,6 +59,7 @@ def attend(
         causal, query_offset: Query i sits at query_offset + i and, if causal, sees keys up to it.
         scale: The factor on the logits; 1/√d by default, or the model's if `rope` has one.
         key_mask: [batch, nk] or [nk]; true means attend. A query that sees no key gives zeros.
+            Hidden keys and their values are not read, and may hold NaN.
         q_positions, k_positions: Integers, [batch, n] or [n], by which tokens turn.
         tolerance: The relative error allowed in each attention weight.
         logit_bound: A promise on |scale|·max‖q‖·max‖k‖. The plan then ignores the data.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._checks import count, number, refuse_trainable
-from ._rope import build
+from ._recipe import build
 
 Array = NDArray[Any]
 Method = Literal["auto", "exact", "polynomial"]
@@ -52,7 +52,7 @@ class Options:
         scale = None if self.scale is None else number("scale", self.scale)
         if not self.rope:
             return _native.Attention(self, None, scale)
-        rope, model_scale, head_dim, _ = build(self.rope)
+        rope, model_scale, head_dim = build(self.rope)
         if None not in (head_dim, width) and head_dim != width:
             raise ValueError(f"the config describes heads of width {head_dim}, but q has {width}")
         return _native.Attention(self, rope, model_scale if scale is None else scale)

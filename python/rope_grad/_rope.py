@@ -4,45 +4,18 @@ import json
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, Protocol
 
 from . import _native
 from ._checks import count, number, refuse_trainable
+from ._recipe import build, fields_of, with_length
 
 Layout = Literal["half", "interleaved"]
 
 
 class HasToDict(Protocol):
     def to_dict(self) -> dict[str, Any]: ...
-
-
-class Built(NamedTuple):
-    native: _native.Rope
-    scale: float | None = None
-    head_dim: int | None = None
-    not_applied: tuple[str, ...] = ()
-
-
-@lru_cache(maxsize=256)
-def build(recipe: str) -> Built:
-    """A recipe is a string, so that it can pass through a PyTorch operator and into a pickle."""
-    fields = json.loads(recipe)
-    length = fields.pop("length", None)
-    if "config" in fields:
-        config = fields["config"].encode("latin-1")
-        rope, scale, width, notes = _native.Rope.from_config(
-            config, fields["layer"], fields["layout"]
-        )
-        built = Built(rope, scale, width, tuple(notes))
-    else:
-        built = Built(_native.Rope(**fields))
-    return built if length is None else built._replace(native=built.native.for_length(length))
-
-
-def with_length(recipe: str, length: int) -> str:
-    return json.dumps({"length": count("length", length)} | json.loads(recipe))
 
 
 class Rope:
@@ -94,7 +67,8 @@ class Rope:
         """The rotation of a Hugging Face model, from config.json, its folder, a dict or a config.
 
         The model's softmax scale comes along, and is used where a call gives none. Models whose
-        layers differ need `layer`, and unknown model types need `layout`.
+        layers differ need `layer`. Unknown model types need `layout`, and a warning then says what
+        was assumed.
         """
         if isinstance(config, str | os.PathLike):
             path = Path(config)
@@ -106,10 +80,12 @@ class Rope:
         else:
             raise TypeError(f"config must be a path, a dict or a config, but is {config!r}")
         layer = None if layer is None else count("layer", layer)
-        recipe = json.dumps({"config": text.decode("latin-1"), "layer": layer, "layout": layout})
-        for feature in build(recipe).not_applied:
+        settings = json.loads(_native.model_settings(text, layer, layout))
+        if settings["assumption"]:
+            warnings.warn(settings["assumption"], stacklevel=2)
+        for feature in settings["not_applied"]:
             warnings.warn(f"the model's {feature} is not applied", stacklevel=2)
-        return cls._from_recipe(recipe)
+        return cls._from_recipe(json.dumps(fields_of(settings)))
 
     def for_length(self, length: int) -> "Rope":
         """Fixes a rule that depends on the length (dynamic, longrope) as it is at this length."""

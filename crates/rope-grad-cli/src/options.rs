@@ -151,6 +151,7 @@ impl Rotation {
             scale,
             rope,
             not_applied,
+            assumption,
             ..
         } = settings;
         ensure!(
@@ -158,6 +159,9 @@ impl Rotation {
             "{} describes heads of width {head_dim}, but the tensors have width {width}",
             path.display()
         );
+        if let Some(assumption) = &assumption {
+            eprintln!("warning: {assumption}");
+        }
         for feature in &not_applied {
             eprintln!("warning: the model's {feature} is not applied");
         }
@@ -169,7 +173,7 @@ impl Rotation {
                     .map_or(String::new(), |layer| format!(", layer {layer}"))
             ),
         );
-        summary.fields(json!({"model": {"model_type": model_type, "layer": self.layer, "head_dim": head_dim, "not_applied": not_applied}}));
+        summary.fields(json!({"model": {"model_type": model_type, "layer": self.layer, "head_dim": head_dim, "not_applied": not_applied, "assumption": assumption}}));
         Ok((rope.filter(|_| turns), Some(scale)))
     }
 }

@@ -19,7 +19,11 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 mod _native {
     #[pymodule_export]
     use crate::{
-        arrays::Report, attention::Attention, paper::loss_gradient, rope::Rope, shard::Shard,
+        arrays::Report,
+        attention::Attention,
+        paper::loss_gradient,
+        rope::{Rope, model_settings},
+        shard::Shard,
         stream::Stream,
     };
 }

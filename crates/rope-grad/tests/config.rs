@@ -41,7 +41,7 @@ fn every_spelling_of_one_rule_gives_the_same_rotation() {
         r#""rope_theta": 500, "rope_scaling": {"type": "linear", "factor": 4}"#,
         r#""rope_theta": 500.0, "rope_parameters": null, "rope_scaling": {"type": "dynamic", "rope_type": "linear", "factor": 4.0}"#,
         r#""rope_theta": 7, "head_dim": null, "rope_scaling": {}, "rope_parameters": {"rope_type": "linear", "factor": 4, "rope_theta": 500}"#,
-        r#""rope_parameters": {"rope_type": "default", "rope_theta": 500}, "rope_scaling": {"rope_type": null, "type": "linear", "factor": 4}"#,
+        r#""rope_theta": 500, "rope_parameters": {"rope_type": "default", "rope_theta": 7}, "rope_scaling": {"rope_type": null, "type": "linear", "factor": 4}"#,
         r#""text_config": {"model_type": "llama", "head_dim": 8, "rope_theta": 500, "rope_scaling": {"type": "linear", "factor": 4}}"#,
     ] {
         assert_eq!(rope("llama", fields), want, "{fields}");
@@ -115,7 +115,7 @@ fn the_model_type_fills_in_what_the_file_leaves_out() {
     );
     assert_eq!(
         read("granite", r#""partial_rotary_factor": 0.5"#),
-        (Layout::Half, 4, 1e4, 1.0)
+        (Layout::Half, 8, 1e4, 1.0)
     );
 }
 
@@ -175,11 +175,69 @@ fn nothing_unknown_becomes_a_default() {
             "needs 4",
         ),
         (r#""rope_theta": "high""#, "rope_theta must be a number"),
-        (r#""partial_rotary_factor": 0.4"#, "even"),
+        (r#""head_dim": 7"#, "even"),
+        (r#""rope_theta": -Infinity"#, "rope_theta must be a number"),
         (r#""alibi": true"#, "alibi"),
     ] {
         assert_refused(config("llama", fields), words);
     }
+}
+
+#[test]
+fn an_unknown_type_says_what_was_assumed_and_what_was_not_read() {
+    let fields = r#""swa_rope_theta": 5, "attn_scale": 0.1, "attn_config": {"rope_theta": 3}, "mlp_scale": 2,
+        "rope_theta": 9, "properties": 1, "rope_scaling": {"type": "default", "mrope_section": [2, 1, 1]}"#;
+    let novel = config("novel", fields).layout(Layout::Half);
+    assert_eq!(
+        novel.settings().unwrap().assumption.unwrap(),
+        "model type \"novel\" is not known, so Llama's rules are assumed for every layer: half layout, 8 channels, base 9, \
+         scale 0.353553; not read: attn_config.rope_theta = 3, attn_scale = 0.1, mrope_section = [2,1,1], swa_rope_theta = 5"
+    );
+    let known = config("llama", fields).layout(Layout::Interleaved);
+    assert_eq!(known.settings().unwrap().assumption, None);
+}
+
+#[test]
+fn a_key_that_the_model_ignores_is_named_if_it_would_matter() {
+    for (model_type, fields, named) in [
+        (
+            "llama",
+            r#""partial_rotary_factor": 0.5"#,
+            Some("partial_rotary_factor"),
+        ),
+        (
+            "llama",
+            r#""rope_parameters": {"partial_rotary_factor": 0.5}"#,
+            Some("partial_rotary_factor"),
+        ),
+        (
+            "llama",
+            r#""partial_rotary_factor": 1, "rotary_dim": 8"#,
+            None,
+        ),
+        (
+            "qwen2",
+            r#""attention_multiplier": 3"#,
+            Some("attention_multiplier"),
+        ),
+        ("gpt_neox", r#""rope_theta": 9"#, Some("rope_theta")),
+        ("gpt_neox", r#""rope_theta": 10000"#, None),
+    ] {
+        let settings = config(model_type, fields).settings().unwrap();
+        let plain = config(model_type, r#""other": 1"#).settings().unwrap();
+        assert_eq!((settings.rope, settings.scale), (plain.rope, plain.scale));
+        let keys = settings
+            .not_applied
+            .iter()
+            .filter_map(|note| note.split(',').next());
+        assert!(keys.eq(named), "{:?}", settings.not_applied);
+    }
+}
+
+#[test]
+fn pythons_infinity_may_stand_where_nothing_is_read() {
+    let fields = r#""limits": [0.0, Infinity,-Infinity, NaN, 1e999], "note": "é \" NaN \\", "rope_theta": 5e2"#;
+    assert_eq!(rope("llama", fields).theta(), Some(500.0));
 }
 
 #[test]

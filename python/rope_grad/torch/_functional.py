@@ -154,6 +154,7 @@ def attention(
 
     Tensors are [..., heads, n, d] on the CPU, with any strides. f16 and bf16 are computed in f32.
     The options are those of `rope_grad.attend`, and `last_report()` tells which method ran and why.
+    An upstream gradient that is not finite gives NaN gradients, as `GradScaler` needs.
 
     The last three arguments ease the switch from PyTorch: `attn_mask` must be a boolean padding
     mask, `dropout_p` must be 0, and grouped heads work whatever `enable_gqa` says.

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .. import _native
 from .._call import Array
+from .._recipe import with_length
 from .._report import parse_report
-from .._rope import with_length
 from ._functional import Call, prepare
 from ._operator import (
     TENSOR_ARGUMENTS,

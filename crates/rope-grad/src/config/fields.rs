@@ -12,6 +12,20 @@ impl<'a> Fields<'a> {
         self.0.get(key).filter(|value| !value.is_null())
     }
 
+    pub(super) fn is_null(self, key: &str) -> bool {
+        self.0.get(key).is_some_and(Value::is_null)
+    }
+
+    pub(super) fn has_sections(self) -> bool {
+        self.0.values().any(Value::is_object)
+    }
+
+    pub(super) fn present(self) -> impl Iterator<Item = (&'a str, &'a Value)> {
+        (self.0.iter())
+            .filter(|(_, value)| !value.is_null())
+            .map(|(key, value)| (key.as_str(), value))
+    }
+
     fn typed<T>(
         self,
         key: &str,
@@ -46,9 +60,9 @@ impl<'a> Fields<'a> {
     }
 
     /// The first of several spellings that is present.
-    pub(super) fn first_count(self, keys: &[&str]) -> Result<Option<u64>, Error> {
+    pub(super) fn first_count(self, keys: &[impl AsRef<str>]) -> Result<Option<u64>, Error> {
         keys.iter()
-            .find_map(|key| self.count(key).transpose())
+            .find_map(|key| self.count(key.as_ref()).transpose())
             .transpose()
     }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::families::{Family, Layers};
+use super::families::{Family, Kinds, SLIDING_BASES, Turns};
 use super::fields::Fields;
 use crate::Error;
 use crate::error::ensure;
@@ -10,9 +10,22 @@ use crate::error::ensure;
 pub(super) const FULL: &str = "full_attention";
 const SLIDING: &str = "sliding_attention";
 
-fn period(model: Fields<'_>, keys: &[&str], default: u64) -> Result<u64, Error> {
-    let period = model.first_count(keys)?.unwrap_or(default);
-    ensure!(period > 0, Config, "{} must be positive", keys[0]);
+/// The number of layers, if the configuration tells.
+pub(super) fn count(model: Fields<'_>) -> Result<Option<u64>, Error> {
+    let listed = model.list("layer_types")?.map(|types| types.len() as u64);
+    Ok(model
+        .first_count(&["num_hidden_layers", "n_layer"])?
+        .or(listed))
+}
+
+fn period(model: Fields<'_>, keys: &[impl AsRef<str>]) -> Result<Option<u64>, Error> {
+    let period = model.first_count(keys)?;
+    ensure!(
+        period != Some(0),
+        Config,
+        "{} must be positive",
+        keys[0].as_ref()
+    );
     Ok(period)
 }
 
@@ -30,26 +43,40 @@ pub(super) fn kind<'a>(
     if let Some(types) = model.list("layer_types")? {
         return Ok(entry(types, "layer_types", layer)?.as_str());
     }
-    let full = match family.layers {
-        Layers::LastIsFull {
-            period: default, ..
-        }
-        | Layers::FullIsUnturned { period: default } => {
-            let period = period(
-                model,
-                &["sliding_window_pattern", "_sliding_window_pattern"],
-                default,
-            )?;
-            layer as u64 % period == period - 1
-        }
-        Layers::FirstIsFull {
-            period: default, ..
-        } => {
-            (layer as u64).is_multiple_of(period(model, &["global_attn_every_n_layers"], default)?)
-        }
-        _ => return Ok(None),
+    let Some(Kinds {
+        cycle,
+        period: keys,
+        start,
+        end,
+        ..
+    }) = &family.kinds
+    else {
+        return Ok(None);
     };
-    Ok(Some(if full { FULL } else { SLIDING }))
+    let later_layers = count(model)?.and_then(|count| count.checked_sub(layer as u64 + 1));
+    let exception = (start.chars().nth(layer))
+        .or(later_layers.and_then(|later| end.chars().nth_back(later as usize)));
+    let regular = match period(model, keys)? {
+        Some(period) => {
+            let full = if cycle.starts_with('F') {
+                0
+            } else {
+                period - 1
+            };
+            Some(if layer as u64 % period == full {
+                'F'
+            } else {
+                'S'
+            })
+        }
+        None => cycle.chars().nth(layer % cycle.len()),
+    };
+    Ok(exception.or(regular).map(|letter| match letter {
+        'S' => SLIDING,
+        'L' => "linear_attention",
+        'H' => "hybrid",
+        _ => FULL,
+    }))
 }
 
 fn is_turned(
@@ -63,17 +90,41 @@ fn is_turned(
         let flag = entry(flags, "no_rope_layers", layer)?;
         return Ok(*flag != 0 && *flag != false);
     }
-    Ok(match family.layers {
-        Layers::FullIsUnturned { .. } => kind != Some(FULL),
-        Layers::LastIsUnturned { period: default } => {
-            let period = period(model, &["no_rope_layer_interval"], default)?;
-            layer as u64 % period != period - 1
+    if let Some(period) = period(model, &["no_rope_layer_interval"])? {
+        return Ok(layer as u64 % period != period - 1);
+    }
+    let slides = kind == Some(SLIDING);
+    let windowless = model.is_null("sliding_window");
+    Ok(match family.turns {
+        Turns::All => true,
+        Turns::Sliding => slides,
+        Turns::Windowed => slides && !windowless,
+        Turns::SlidingOrWindowless => slides || windowless,
+        Turns::IfTypeIsRope => model.text("position_embedding_type")? == Some("rope"),
+        Turns::UnlessBaseIsNull => {
+            let section = model.object("rope_parameters")?;
+            let holder = section.filter(|section| section.0.contains_key("rope_theta"));
+            !holder.unwrap_or(model).is_null("rope_theta")
         }
-        _ => true,
     })
 }
 
-/// The layer's parameters as one flat object with a `rope_theta`, or nothing if it has no rotation.
+/// The section of the parameters for one kind of layer, unless it is `null`.
+fn of_kind<'a>(section: Fields<'a>, kind: Option<&str>) -> Result<Option<Fields<'a>>, Error> {
+    let kind = kind.ok_or_else(|| {
+        Error::Config(
+            "the RoPE parameters differ by layer, but the configuration has no layer_types".into(),
+        )
+    })?;
+    ensure!(
+        section.0.contains_key(kind),
+        Config,
+        "the RoPE parameters have no entry for {kind}"
+    );
+    Ok(section.get(kind).and_then(Value::as_object).map(Fields))
+}
+
+/// The layer's parameters as one flat object, or nothing if it has no rotation.
 pub(super) fn parameters(
     model: Fields<'_>,
     family: &Family,
@@ -83,51 +134,27 @@ pub(super) fn parameters(
     if !is_turned(model, family, layer, kind)? {
         return Ok(None);
     }
-    let sliding_theta = match family.layers {
-        Layers::LastIsFull { sliding_theta, .. } | Layers::FirstIsFull { sliding_theta, .. } => {
-            Some(sliding_theta)
-        }
-        _ => None,
-    };
-    let own_theta = model
-        .first_number(&["rope_local_base_freq", "local_rope_theta"])?
-        .or(sliding_theta);
+    let sliding_theta = model.first_number(&SLIDING_BASES)?;
     ensure!(
-        own_theta.is_none() || kind.is_some(),
+        sliding_theta.is_none() || kind.is_some(),
         Config,
         "the base differs by layer, but the configuration has no layer_types"
     );
-    let own_theta = own_theta.filter(|_| kind == Some(SLIDING));
-    let takes_flat_rule =
-        own_theta.is_none() || matches!(family.layers, Layers::FirstIsFull { .. });
+    let own_theta = sliding_theta.filter(|_| kind == Some(SLIDING));
 
+    // `rope_scaling` replaces `rope_parameters`. Only where there are two bases does it add to it.
+    let newer = model.object("rope_parameters")?;
+    let older = model.object("rope_scaling")?;
+    let newer = newer.filter(|_| older.is_none() || sliding_theta.is_some());
     let mut gathered = Map::new();
-    // Where both spellings are present, the older one wins.
-    for section in [
-        model.object("rope_parameters")?,
-        model.object("rope_scaling")?,
-    ]
-    .into_iter()
-    .flatten()
-    {
-        let section = if section.0.values().any(Value::is_object) {
-            let kind = kind.ok_or_else(|| {
-                Error::Config(
-                    "the RoPE parameters differ by layer, but the configuration has no layer_types"
-                        .into(),
-                )
-            })?;
-            ensure!(
-                section.0.contains_key(kind),
-                Config,
-                "the RoPE parameters have no entry for {kind}"
-            );
-            match section.object(kind)? {
+    for section in [newer, older].into_iter().flatten() {
+        let section = if section.has_sections() {
+            match of_kind(section, kind)? {
                 None if sliding_theta.is_none() => return Ok(None),
                 section => section,
             }
         } else {
-            takes_flat_rule.then_some(section)
+            (own_theta.is_none() || family.sliding_is_scaled).then_some(section)
         };
         if let Some(section) = section {
             if section.get("type").is_some() {
@@ -135,20 +162,21 @@ pub(super) fn parameters(
             }
             gathered.extend(
                 section
-                    .0
-                    .iter()
-                    .filter(|(_, value)| !value.is_null())
-                    .map(|(key, value)| (key.clone(), value.clone())),
+                    .present()
+                    .map(|(key, value)| (key.into(), value.clone())),
             );
         }
     }
-    let theta = own_theta.or(model.first_number(&[
-        "rope_theta",
-        "global_rope_theta",
-        "rotary_emb_base",
-    ])?);
-    gathered
-        .entry("rope_theta")
-        .or_insert(theta.unwrap_or(family.theta).into());
+    let theta = model.first_number(&["rope_theta", "global_rope_theta", "rotary_emb_base"])?;
+    if let Some(theta) = own_theta.or(theta) {
+        gathered.entry("rope_theta").or_insert(theta.into());
+    }
+    if let Some(thetas) = model.list("layer_rope_theta")? {
+        let theta = entry(thetas, "layer_rope_theta", layer)?;
+        if theta.is_null() || *theta == 0.0 {
+            return Ok(None);
+        }
+        gathered.insert("rope_theta".into(), theta.clone());
+    }
     Ok(Some(gathered))
 }

@@ -2,8 +2,10 @@
 
 mod families;
 mod fields;
+mod json;
 mod layers;
 mod rules;
+mod unread;
 
 use serde::Serialize;
 use serde_json::{Map, Value};
@@ -50,10 +52,21 @@ pub struct ModelSettings {
     /// Features of the model's attention that this crate does not apply, such as a sliding window.
     /// Show them to the user.
     pub not_applied: Vec<String>,
+    /// For a model type that is not known: what was assumed, and which keys were not read. Show this too.
+    pub assumption: Option<String>,
+}
+
+/// What the kernels need of one layer.
+#[derive(PartialEq)]
+struct Head {
+    width: usize,
+    scale: f64,
+    rope: Option<Rope>,
 }
 
 impl ModelConfig {
-    /// Parses UTF-8 or UTF-16, with or without a byte-order mark.
+    /// Parses UTF-8 or UTF-16, with or without a byte-order mark. Python's `Infinity` and `NaN` may
+    /// stand in fields that are not read.
     ///
     /// # Errors
     /// If the text is not a JSON object, naming the line, or is longer than 16 MiB.
@@ -63,22 +76,8 @@ impl ModelConfig {
             TooLarge,
             "the configuration is longer than the limit of 16 MiB"
         );
-        // JSON starts with an ASCII character, so a zero byte betrays UTF-16. A mark overrides the guess.
-        let encoding = match bytes {
-            [0, _, ..] => encoding_rs::UTF_16BE,
-            [_, 0, ..] => encoding_rs::UTF_16LE,
-            _ => encoding_rs::UTF_8,
-        };
-        let text = encoding
-            .decode(bytes)
-            .0
-            .replace("\r\n", "\n")
-            .replace('\r', "\n");
-        let root = serde_json::from_str(&text).map_err(|error| {
-            Error::Config(format!("the configuration is not a JSON object: {error}"))
-        })?;
         Ok(Self {
-            root,
+            root: json::parse_object(bytes)?,
             layer: None,
             layout: None,
         })
@@ -92,7 +91,8 @@ impl ModelConfig {
         }
     }
 
-    /// Overrides the pair layout. Unknown model types need one, as no file states it.
+    /// Overrides the pair layout. Unknown model types need one, as no file states it; they are then
+    /// read by Llama's rules, and [`ModelSettings::assumption`] says so.
     pub fn layout(self, layout: impl Into<Option<Layout>>) -> Self {
         Self {
             layout: layout.into(),
@@ -106,36 +106,47 @@ impl ModelConfig {
     /// If a layer or a layout is needed, a value is missing or invalid, or a rule is not implemented.
     pub fn settings(&self) -> Result<ModelSettings, Error> {
         let root = Fields(&self.root);
-        let model = root.object("text_config")?.unwrap_or(root);
-        let model_type = model
+        let file = root.object("text_config")?.unwrap_or(root);
+        let model_type = file
             .text("model_type")?
             .or(root.text("model_type")?)
             .unwrap_or_default();
-        let family = match (Family::of(model_type), self.layout) {
-            (Some(family), layout) => Family {
-                layout: layout.unwrap_or(family.layout),
-                ..family
-            },
-            (None, Some(layout)) => Family {
-                layout,
-                ..Family::LLAMA
-            },
-            (None, None) => {
-                return Err(Error::Config(format!(
-                    "the pair layout of model type {model_type:?} is not known: state the layout, half or interleaved"
-                )));
+        let known = Family::of(model_type);
+        let is_known = known.is_some();
+        ensure!(
+            is_known || self.layout.is_some(),
+            Config,
+            "the pair layout of model type {model_type:?} is not known: state the layout, half or interleaved"
+        );
+        refuse_other_schemes(file)?;
+        let family = known
+            .unwrap_or_else(Family::assumed)
+            .with_layout(self.layout);
+        let head = self.head(file, &family)?;
+        let mut not_applied = unread::features(file, &family, self.layer)?;
+        if is_known {
+            not_applied.extend(self.ignored_keys(file, &family, &head));
+        }
+        Ok(ModelSettings {
+            model_type: model_type.to_owned(),
+            assumption: (!is_known).then(|| assumption(model_type, file, &family, &head)),
+            head_dim: head.width,
+            scale: head.scale,
+            rope: head.rope,
+            not_applied,
+        })
+    }
+
+    /// That of the chosen layer, or the one that all layers share.
+    fn head(&self, file: Fields<'_>, family: &Family) -> Result<Head, Error> {
+        let fields = family.fields(file.0);
+        let model = Fields(&fields);
+        let width = head_dim(model)?;
+        let scale = match model.number("query_pre_attn_scalar")? {
+            Some(scalar) => scalar.sqrt().recip(),
+            None => {
+                (model.number("attention_multiplier")?).unwrap_or((width as f64).sqrt().recip())
             }
-        };
-        refuse_other_schemes(model)?;
-        let head_dim = head_dim(model, &family)?;
-        let scale = match (
-            model.number("query_pre_attn_scalar")?,
-            model.number("attention_multiplier")?,
-        ) {
-            (Some(scalar), _) => scalar.sqrt().recip(),
-            (None, multiplier) => multiplier
-                .or(family.scale)
-                .unwrap_or((head_dim as f64).sqrt().recip()),
         };
         ensure!(
             scale.is_finite(),
@@ -144,14 +155,11 @@ impl ModelConfig {
         );
 
         let of_layer = |layer: usize| {
-            layers::parameters(model, &family, layer)?
-                .map(|parameters| rules::rope(model, Fields(&parameters), &family, head_dim))
+            layers::parameters(model, family, layer)?
+                .map(|parameters| rules::rope(model, Fields(&parameters), family, width))
                 .transpose()
         };
-        let listed = model.list("layer_types")?.map(|types| types.len() as u64);
-        let count = model
-            .first_count(&["num_hidden_layers", "n_layer"])?
-            .or(listed);
+        let count = layers::count(model)?;
         let rope = of_layer(match (self.layer, count) {
             (Some(layer), Some(count)) if layer as u64 >= count => {
                 return Err(Error::Config(format!(
@@ -169,27 +177,47 @@ impl ModelConfig {
                 "layers 0 and {layer} differ in their RoPE settings: state a layer number"
             );
         }
-        Ok(ModelSettings {
-            model_type: model_type.to_owned(),
-            head_dim,
-            scale,
-            rope,
-            not_applied: not_applied(model, &family, self.layer)?,
-        })
+        Ok(Head { width, scale, rope })
+    }
+
+    /// The keys that the model itself ignores, where reading one would change the result.
+    fn ignored_keys(&self, file: Fields<'_>, family: &Family, head: &Head) -> Vec<String> {
+        let matters = |key: &&str| {
+            (self.head(file, &family.clone().reading(key))).is_ok_and(|other| other != *head)
+        };
+        // The share may also stand among the parameters.
+        let share = "partial_rotary_factor";
+        (file.present())
+            .filter(|&(key, value)| key != share && family.ignores(key, value))
+            .map(|(key, _)| key)
+            .chain([share])
+            .filter(matters)
+            .map(|key| format!("{key}, which transformers ignores too,"))
+            .collect()
     }
 }
 
-fn head_dim(model: Fields<'_>, family: &Family) -> Result<usize, Error> {
+fn assumption(model_type: &str, file: Fields<'_>, family: &Family, head: &Head) -> String {
+    let rotation = (head.rope.as_ref()).map_or_else(|| "no rotation".to_owned(), Rope::to_string);
+    let mut sentence = format!(
+        "model type {model_type:?} is not known, so Llama's rules are assumed for every layer: {rotation}, scale {:.6}",
+        head.scale
+    );
+    let suspects = unread::suspects(file, family);
+    if !suspects.is_empty() {
+        sentence += &format!("; not read: {}", suspects.join(", "));
+    }
+    sentence
+}
+
+fn head_dim(model: Fields<'_>) -> Result<usize, Error> {
     let hidden = model.first_count(&["hidden_size", "n_embd"])?;
     let heads = model.first_count(&["num_attention_heads", "n_head"])?;
-    // Nested configurations leave out whatever equals the default of their type.
     let derived = hidden
-        .or(family.size.map(|size| size[0]))
-        .zip(heads.or(family.size.map(|size| size[1])))
+        .zip(heads)
         .and_then(|(hidden, heads)| hidden.checked_div(heads));
     let found = model
-        .count("head_dim")?
-        .or(family.head_dim)
+        .first_count(&["head_dim", "kv_channels"])?
         .or(derived)
         .filter(|&width| width > 0);
     found.map(|width| width as usize).ok_or_else(|| {
@@ -224,25 +252,4 @@ fn refuse_other_schemes(model: Fields<'_>) -> Result<(), Error> {
         "the configuration sets per_layer_config, which is not implemented"
     );
     Ok(())
-}
-
-fn not_applied(
-    model: Fields<'_>,
-    family: &Family,
-    layer: Option<usize>,
-) -> Result<Vec<String>, Error> {
-    let mut features = Vec::new();
-    let kind = layer
-        .map(|layer| layers::kind(model, family, layer))
-        .transpose()?
-        .flatten();
-    let windowed = model.flag("use_sliding_window")? != Some(false) && kind != Some(layers::FULL);
-    for key in ["sliding_window", "local_attention", "attention_chunk_size"]
-        .into_iter()
-        .filter(|_| windowed)
-        .chain(["attn_logit_softcapping"])
-    {
-        features.extend(model.get(key).map(|value| format!("{key} = {value}")));
-    }
-    Ok(features)
 }

@@ -5,19 +5,22 @@ use super::fields::Fields;
 use crate::error::ensure;
 use crate::{Error, Rope, Scaling};
 
+const DEFAULT_THETA: f64 = 1e4;
+const ORIGINAL_LENGTH: &str = "original_max_position_embeddings";
+
 pub(super) fn rope(
     model: Fields<'_>,
     parameters: Fields<'_>,
     family: &Family,
     head_dim: usize,
 ) -> Result<Rope, Error> {
+    let scaling = scaling(model, parameters, family)?;
+    // The scaling rules are shared by all types, but each has a default rule of its own.
     let share = parameters
         .number("partial_rotary_factor")?
-        .or(model.first_number(&["partial_rotary_factor", "rotary_pct"])?);
-    let rotary_dim = match (
-        model.count("rotary_dim")?.or(family.rotary_dim),
-        share.unwrap_or(family.rotary_share),
-    ) {
+        .or(model.first_number(&["rotary_pct", "partial_rotary_factor"])?)
+        .filter(|_| scaling.is_some() || family.is_partial());
+    let rotary_dim = match (model.count("rotary_dim")?, share.unwrap_or(1.0)) {
         (Some(channels), _) => channels as usize,
         (None, share) => {
             ensure!(
@@ -35,10 +38,10 @@ pub(super) fn rope(
     );
     let plain = Rope::new(
         rotary_dim,
-        parameters.number("rope_theta")?.unwrap_or(family.theta),
-        family.layout,
+        parameters.number("rope_theta")?.unwrap_or(DEFAULT_THETA),
+        family.layout(),
     )?;
-    let Some(scaling) = scaling(model, parameters, family)? else {
+    let Some(scaling) = scaling else {
         return Ok(plain);
     };
 
@@ -66,7 +69,8 @@ fn scaling(
     family: &Family,
 ) -> Result<Option<Scaling>, Error> {
     let rule = match parameters.text("rope_type")?.or(parameters.text("type")?) {
-        Some("su" | "yarn") if family.original_length.is_some() => "longrope",
+        // Phi-3 and its kin have other names for this rule.
+        Some("su" | "yarn") if family.has_default(ORIGINAL_LENGTH) => "longrope",
         Some(rule) => rule,
         None => {
             ensure!(
@@ -95,15 +99,12 @@ fn scaling(
     let max_length = || {
         model
             .first_count(&["max_position_embeddings", "n_positions"])?
-            .or(family.max_length)
             .ok_or_else(|| missing("max_position_embeddings"))
     };
     let original_length = || {
-        let key = "original_max_position_embeddings";
         model
-            .count(key)?
-            .or(family.original_length)
-            .or(parameters.count(key)?)
+            .count(ORIGINAL_LENGTH)?
+            .or(parameters.count(ORIGINAL_LENGTH)?)
             .map_or_else(max_length, Ok)
     };
     let factor_or_ratio = || {

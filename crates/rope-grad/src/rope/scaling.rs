@@ -2,14 +2,14 @@
 
 use std::f64::consts::TAU;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::geometric;
 use crate::Error;
 use crate::error::ensure;
 
 /// A scaling rule. `original_length` is the context length before scaling.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "rule", rename_all = "lowercase")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant explains its fields")]
