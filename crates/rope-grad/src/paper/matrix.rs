@@ -19,7 +19,7 @@ pub(super) fn from_faer(matrix: MatRef<'_, f64>) -> Array2<f64> {
 
 /// `Aᵀ B`. The rows are summed in a tree, so that rounding hardly grows with their number.
 pub(super) fn transposed_product(a: ArrayView2<'_, f64>, b: ArrayView2<'_, f64>) -> Array2<f64> {
-    if a.nrows() <= 64 {
+    if a.nrows() <= 256 {
         return a.t().dot(&b);
     }
     let (a_upper, a_lower) = a.split_at(Axis(0), a.nrows() / 2);
