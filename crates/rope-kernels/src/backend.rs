@@ -4,9 +4,11 @@ use std::fmt::Debug;
 use std::iter::Sum;
 use std::ops::{AddAssign, MulAssign};
 
+use crate::Error;
 use crate::exact::{backward, forward, tile};
 use crate::isa::{InstructionSet, Set};
-use crate::polynomial::{accumulate, basis::Basis, pull_back, read, tokens::Tokens};
+use crate::job::Tokens;
+use crate::polynomial::{accumulate, basis::Basis, pull_back, read};
 use crate::simd::{Buffer, Lanes, exp2_slice};
 
 /// `f32` or `f64`.
@@ -94,24 +96,23 @@ pub trait Kernels<T>: Send + Sync {
     fn forward(
         &self,
         tile: &tile::Tile<'_, T>,
-        totals: &mut [T],
-        shifts: Option<&mut [T]>,
+        gathered: forward::Gathered<'_, T>,
         scratch: &mut Buffer<T>,
-    );
+    ) -> Result<(), Error>;
     fn backward(
         &self,
         tile: &tile::Tile<'_, T>,
-        rows: backward::Rows<'_, T>,
+        cotangents: backward::Cotangents<'_, T>,
         out: backward::Outputs<'_, T>,
         scratch: &mut Buffer<T>,
-    );
+    ) -> Result<(), Error>;
     fn accumulate(
         &self,
         basis: &Basis,
         tokens: Tokens<'_, T>,
         state: &mut [f64],
         scratch: &mut Buffer<T>,
-    );
+    ) -> Result<(), Error>;
     fn read(
         &self,
         basis: &Basis,
@@ -119,7 +120,7 @@ pub trait Kernels<T>: Send + Sync {
         points: &[T],
         out: &mut [T],
         scratch: &mut Buffer<T>,
-    );
+    ) -> Result<(), Error>;
     fn pull_back(
         &self,
         basis: &Basis,
@@ -127,7 +128,7 @@ pub trait Kernels<T>: Send + Sync {
         tokens: Tokens<'_, T>,
         out: &mut [T],
         scratch: &mut Buffer<T>,
-    );
+    ) -> Result<(), Error>;
 }
 
 impl<T: Real, S: Lanes<T>> Kernels<T> for S {
@@ -138,21 +139,20 @@ impl<T: Real, S: Lanes<T>> Kernels<T> for S {
     fn forward(
         &self,
         tile: &tile::Tile<'_, T>,
-        totals: &mut [T],
-        shifts: Option<&mut [T]>,
+        gathered: forward::Gathered<'_, T>,
         scratch: &mut Buffer<T>,
-    ) {
-        forward::run(*self, tile, totals, shifts, scratch);
+    ) -> Result<(), Error> {
+        forward::run(*self, tile, gathered, scratch)
     }
 
     fn backward(
         &self,
         tile: &tile::Tile<'_, T>,
-        rows: backward::Rows<'_, T>,
+        cotangents: backward::Cotangents<'_, T>,
         out: backward::Outputs<'_, T>,
         scratch: &mut Buffer<T>,
-    ) {
-        backward::run(*self, tile, rows, out, scratch);
+    ) -> Result<(), Error> {
+        backward::run(*self, tile, cotangents, out, scratch)
     }
 
     fn accumulate(
@@ -161,8 +161,8 @@ impl<T: Real, S: Lanes<T>> Kernels<T> for S {
         tokens: Tokens<'_, T>,
         state: &mut [f64],
         scratch: &mut Buffer<T>,
-    ) {
-        accumulate::run(*self, basis, tokens, state, scratch);
+    ) -> Result<(), Error> {
+        accumulate::run(*self, basis, tokens, state, scratch)
     }
 
     fn read(
@@ -172,8 +172,8 @@ impl<T: Real, S: Lanes<T>> Kernels<T> for S {
         points: &[T],
         out: &mut [T],
         scratch: &mut Buffer<T>,
-    ) {
-        read::run(*self, basis, weighted, points, out, scratch);
+    ) -> Result<(), Error> {
+        read::run(*self, basis, weighted, points, out, scratch)
     }
 
     fn pull_back(
@@ -183,7 +183,7 @@ impl<T: Real, S: Lanes<T>> Kernels<T> for S {
         tokens: Tokens<'_, T>,
         out: &mut [T],
         scratch: &mut Buffer<T>,
-    ) {
-        pull_back::run(*self, basis, weighted, tokens, out, scratch);
+    ) -> Result<(), Error> {
+        pull_back::run(*self, basis, weighted, tokens, out, scratch)
     }
 }

@@ -43,7 +43,8 @@ impl Context<'_> {
     }
 
     /// Runs `stage`, which stands for `share` of this call.
-    pub(crate) fn stage<R>(&self, share: f64, stage: impl FnOnce(&Context<'_>) -> R) -> R {
+    #[doc(hidden)]
+    pub fn stage<R>(&self, share: f64, stage: impl FnOnce(&Context<'_>) -> R) -> R {
         stage(&Context {
             monitor: &|done| (self.monitor)(done * share),
             ..*self

@@ -1,6 +1,11 @@
-//! What the kernels read and write. Every matrix is row-major, with one row for each token.
+//! The kernels for matrices that lie in memory. Each is row-major, with one row for each token.
 
-use crate::{Error, Real, require};
+use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
+
+use crate::job::{Backward, Job, Side, Slice, Span, Spans, TotalSink, check_widths, entries};
+use crate::memory::{with_room, zeros};
+use crate::{Carried, Context, Error, Expansion, Real, require};
 
 /// One head. Query `i` gives key `j < visible[i]` the weight `u_ij = 2^<q_i, k_j>`.
 ///
@@ -8,12 +13,10 @@ use crate::{Error, Real, require};
 /// share their keys go in together, interleaved so that `visible` never falls.
 #[derive(Clone, Copy, Debug)]
 pub struct Head<'a, T> {
-    pub(crate) width: usize,
-    pub(crate) value_width: usize,
-    pub(crate) queries: &'a [T],
-    pub(crate) keys: &'a [T],
-    pub(crate) values: &'a [T],
-    pub(crate) visible: &'a [usize],
+    queries: Slice<'a, T>,
+    keys: Slice<'a, T>,
+    values: Slice<'a, T>,
+    visible: &'a [usize],
 }
 
 impl<'a, T: Real> Head<'a, T> {
@@ -30,7 +33,9 @@ impl<'a, T: Real> Head<'a, T> {
         visible: &'a [usize],
     ) -> Result<Self, Error> {
         check_widths([width, value_width])?;
-        let key_count = paired_rows((keys, width), (values, value_width))?;
+        let keys = slice(keys, width);
+        let values = slice(values, value_width);
+        let key_count = paired_rows(keys, values)?;
         require(
             visible.len().checked_mul(width) == Some(queries.len()),
             "each query needs one count of visible keys",
@@ -44,51 +49,229 @@ impl<'a, T: Real> Head<'a, T> {
             "a query sees more keys than there are",
         )?;
         Ok(Self {
-            width,
-            value_width,
-            queries,
+            queries: slice(queries, width),
             keys,
             values,
             visible,
         })
     }
 
-    pub(crate) fn key_count(&self) -> usize {
-        self.keys.len() / self.width
+    fn with_job<R>(&self, run: impl FnOnce(&Job<'_, T>) -> Result<R, Error>) -> Result<R, Error> {
+        let mut table = with_room(self.visible.len())?;
+        table.extend(self.visible.iter().map(|&end| Span::from(0..end)));
+        run(&Job {
+            queries: &self.queries,
+            keys: Side {
+                points: &self.keys,
+                payload: &self.values,
+            },
+            spans: Spans::new(&table, 1),
+            query_rows: 0..table.len(),
+            key_rows: 0..paired_rows(self.keys, self.values)?,
+        })
     }
 
-    pub(crate) fn check_weights(&self, weights: &[T]) -> Result<(), Error> {
-        paired_rows((self.queries, self.width), (weights, self.value_width + 1)).map(drop)
+    fn forward(
+        &self,
+        run: impl FnOnce(&Job<'_, T>, TotalSink<'_, T>) -> Result<(), Error>,
+    ) -> Result<Sums<T>, Error> {
+        let columns = self.values.width + 1;
+        let totals = Collector::new(self.visible.len() * columns, columns)?;
+        let shifts = Collector::new(self.visible.len(), 1)?;
+        self.with_job(|job| {
+            run(job, &|rows, new_totals, new_shifts| {
+                totals.add(rows.clone(), new_totals);
+                shifts.add(rows, new_shifts);
+            })
+        })?;
+        Ok(Sums {
+            totals: totals.finish(),
+            shifts: shifts.finish(),
+        })
     }
 
-    pub(crate) fn zero_gradients(&self) -> Gradients<T> {
-        let zeros = |like: &[T]| bytemuck::zeroed_vec(like.len());
-        Gradients {
-            queries: zeros(self.queries),
-            keys: zeros(self.keys),
-            values: zeros(self.values),
-        }
+    fn backward(
+        &self,
+        weights: &[T],
+        shifts: &[T],
+        run: impl FnOnce(&Job<'_, T>, &Backward<'_, T>) -> Result<(), Error>,
+    ) -> Result<Gradients<T>, Error> {
+        let cotangents = slice(weights, self.values.width + 1);
+        paired_rows(self.queries, cotangents)?;
+        let like = |matrix: Slice<'_, T>| Collector::new(matrix.entries.len(), matrix.width);
+        let queries = like(self.queries)?;
+        let keys = like(self.keys)?;
+        let values = like(self.values)?;
+        let pass = Backward {
+            cotangents: &cotangents,
+            shifts: &slice(shifts, 1),
+            query_sink: &|rows, sums| queries.add(rows, sums),
+            key_sink: &|rows, sums| keys.add(rows, sums),
+            value_sink: &|rows, sums| values.add(rows, sums),
+        };
+        self.with_job(|job| run(job, &pass))?;
+        Ok(Gradients {
+            queries: queries.finish(),
+            keys: keys.finish(),
+            values: values.finish(),
+        })
     }
 }
 
-pub(crate) fn check_widths(widths: [usize; 2]) -> Result<(), Error> {
-    require(
-        widths.iter().all(|width| (1..=1 << 16).contains(width)),
-        "widths must lie between 1 and 65536",
-    )
+/// Softmax attention by tiles, with a running maximum for each row.
+///
+/// # Errors
+/// If memory runs out, or the monitor cancels.
+pub fn exact_forward<T: Real>(head: &Head<'_, T>, context: &Context<'_>) -> Result<Sums<T>, Error> {
+    head.forward(|job, sink| job.exact_forward(sink, context))
 }
 
-/// The number of rows that two matrices, each given with its width, have in common.
-pub(crate) fn paired_rows<T>(
-    (a, a_width): (&[T], usize),
-    (b, b_width): (&[T], usize),
-) -> Result<usize, Error> {
-    let whole = a.len().is_multiple_of(a_width) && b.len().is_multiple_of(b_width);
+/// The gradients, with the probabilities recomputed. `weights` holds the rows `w_i` of
+/// [`Gradients`], and `shifts` comes from [`Sums`].
+///
+/// # Errors
+/// If there is not one row of weights and one shift for each query, or as for [`exact_forward`].
+pub fn exact_backward<T: Real>(
+    head: &Head<'_, T>,
+    weights: &[T],
+    shifts: &[T],
+    context: &Context<'_>,
+) -> Result<Gradients<T>, Error> {
     require(
-        whole && a.len() / a_width == b.len() / b_width,
+        shifts.len() == head.visible.len(),
+        "each query needs one shift",
+    )?;
+    head.backward(weights, shifts, |job, pass| {
+        job.exact_backward(pass, context)
+    })
+}
+
+impl Expansion {
+    /// Adds keys with their values to a state of either length.
+    ///
+    /// # Errors
+    /// If the sizes disagree, memory runs out, or the monitor cancels. The state is then unusable.
+    pub fn absorb_keys<T: Real>(
+        &self,
+        keys: &[T],
+        values: &[T],
+        state: &mut [f64],
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let [width, value_width] = self.widths();
+        self.absorb_slices(
+            slice(keys, width),
+            slice(values, value_width),
+            state,
+            context,
+        )
+    }
+
+    /// Adds queries with their weights to a state for the backward pass.
+    ///
+    /// # Errors
+    /// As for [`Self::absorb_keys`].
+    pub fn absorb_queries<T: Real>(
+        &self,
+        queries: &[T],
+        weights: &[T],
+        state: &mut [f64],
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let [width, value_width] = self.widths();
+        let weights = slice(weights, value_width + 1);
+        self.absorb_slices(slice(queries, width), weights, state, context)
+    }
+
+    fn absorb_slices<T: Real>(
+        &self,
+        points: Slice<'_, T>,
+        payload: Slice<'_, T>,
+        state: &mut [f64],
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let side = Side {
+            points: &points,
+            payload: &payload,
+        };
+        self.absorb(side, 0..paired_rows(points, payload)?, state, context)
+    }
+
+    /// The forward pass. `other_keys` is a state of further keys that every query sees.
+    ///
+    /// # Errors
+    /// If the sizes disagree, memory runs out, or the monitor cancels.
+    pub fn forward<T: Real>(
+        &self,
+        head: &Head<'_, T>,
+        other_keys: Option<&[f64]>,
+        context: &Context<'_>,
+    ) -> Result<Sums<T>, Error> {
+        let carried = Carried {
+            keys: other_keys,
+            queries: None,
+        };
+        head.forward(|job, sink| job.polynomial_forward(self, carried, sink, context))
+    }
+
+    /// The backward pass. `weights` holds the rows `w_i` of [`Gradients`]. `other_keys` is a state
+    /// of further keys that every query sees, and `other_queries` one of queries that see every key.
+    ///
+    /// # Errors
+    /// As for [`Self::forward`].
+    pub fn backward<T: Real>(
+        &self,
+        head: &Head<'_, T>,
+        weights: &[T],
+        other_keys: Option<&[f64]>,
+        other_queries: Option<&[f64]>,
+        context: &Context<'_>,
+    ) -> Result<Gradients<T>, Error> {
+        let carried = Carried {
+            keys: other_keys,
+            queries: other_queries,
+        };
+        head.backward(weights, &[], |job, pass| {
+            job.polynomial_backward(self, carried, pass, context)
+        })
+    }
+}
+
+fn slice<T>(entries: &[T], width: usize) -> Slice<'_, T> {
+    Slice { entries, width }
+}
+
+/// The number of rows that two matrices have in common.
+fn paired_rows<T>(a: Slice<'_, T>, b: Slice<'_, T>) -> Result<usize, Error> {
+    let rows = a.entries.len() / a.width;
+    require(
+        rows * a.width == a.entries.len() && rows.checked_mul(b.width) == Some(b.entries.len()),
         "two matrices differ in their number of rows",
     )?;
-    Ok(a.len() / a_width)
+    Ok(rows)
+}
+
+/// A matrix that threads add rows to.
+pub(crate) struct Collector<T> {
+    entries: Mutex<Vec<T>>,
+    width: usize,
+}
+
+impl<T: Real> Collector<T> {
+    pub(crate) fn new(length: usize, width: usize) -> Result<Self, Error> {
+        let entries = Mutex::new(zeros(length)?);
+        Ok(Self { entries, width })
+    }
+
+    pub(crate) fn add(&self, rows: Range<usize>, terms: &[T]) {
+        let mut all = self.entries.lock().unwrap_or_else(PoisonError::into_inner);
+        let sums = &mut all[entries(&rows, 0, self.width)];
+        (sums.iter_mut().zip(terms)).for_each(|(sum, term)| *sum += *term);
+    }
+
+    pub(crate) fn finish(self) -> Vec<T> {
+        (self.entries.into_inner()).unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// A forward pass before the division. A query that sees no key has zeros.

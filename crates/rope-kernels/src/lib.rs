@@ -1,10 +1,15 @@
 #![doc = include_str!("../README.md")]
 
 mod backend;
+#[doc(hidden)]
+pub mod blocking;
 mod context;
 mod exact;
 mod head;
 mod isa;
+#[doc(hidden)]
+pub mod job;
+mod memory;
 mod polynomial;
 mod running_sum;
 mod simd;
@@ -13,9 +18,10 @@ mod tests;
 
 pub use backend::{Real, exp2_shifted};
 pub use context::Context;
-pub use exact::{exact_backward, exact_forward};
-pub use head::{Gradients, Head, Sums};
+pub use head::{Gradients, Head, Sums, exact_backward, exact_forward};
 pub use isa::InstructionSet;
+#[doc(hidden)]
+pub use polynomial::Carried;
 pub use polynomial::Expansion;
 #[doc(hidden)]
 pub use running_sum::{RunningSum, two_sum};
@@ -27,7 +33,7 @@ pub enum Error {
     /// The sizes of the arguments disagree.
     #[error("{0}")]
     Shape(&'static str),
-    /// The polynomial has too many monomials.
+    /// The polynomial has too many monomials, or memory ran out.
     #[error("{0}")]
     TooLarge(String),
     /// The monitor asked to stop.

@@ -3,7 +3,8 @@
 //! Terms are added to a small remainder. Knuth's two-sum then moves that into the total, and leaves
 //! behind exactly what the total could not hold. So each term is rounded once, at its own size.
 
-use crate::Real;
+use crate::memory::{copy, zeros};
+use crate::{Error, Real};
 
 /// A vector of compensated sums.
 #[doc(hidden)]
@@ -23,15 +24,38 @@ impl RunningSum {
         }
     }
 
+    /// As [`Self::new`], for a long vector.
+    ///
+    /// # Errors
+    /// If memory runs out.
+    pub fn try_new(total: Vec<f64>) -> Result<Self, Error> {
+        let remainder = zeros(total.len())?;
+        Ok(Self { total, remainder })
+    }
+
+    /// A copy.
+    ///
+    /// # Errors
+    /// If memory runs out.
+    pub fn try_clone(&self) -> Result<Self, Error> {
+        Ok(Self {
+            total: copy(&self.total)?,
+            remainder: copy(&self.remainder)?,
+        })
+    }
+
     /// For terms that were computed in `T`. Those of `f32` leave 29 spare bits, and need no remainder.
-    pub(crate) fn of_terms<T: Real>(total: Vec<f64>) -> Self {
+    pub(crate) fn of_terms<T: Real>(total: Vec<f64>) -> Result<Self, Error> {
         if size_of::<T>() == size_of::<f64>() {
-            return Self::new(total);
+            return Self::try_new(total);
         }
-        Self {
-            total,
-            remainder: Vec::new(),
-        }
+        let remainder = Vec::new();
+        Ok(Self { total, remainder })
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.total.fill(0.0);
+        self.remainder.fill(0.0);
     }
 
     /// The sums, rounded to `f64`.

@@ -1,19 +1,34 @@
 //! The sums of [`crate::Gradients`] for one tile: five products for each block of keys.
 
+use std::ops::Range;
+
+use super::scores::logits;
 use super::softmax::exponentiate;
-use super::tile::{BLOCK_KEYS, Block, Tile, following, stride, tile_rows};
-use crate::Real;
+use super::tile::{Block, Tile, following};
+use crate::blocking::{BLOCK_KEYS, stride, tile_rows};
+use crate::job::entries;
 use crate::simd::{
     Buffer, Lanes, Left, add_dot_products, add_product, from_lanes, multiply, to_lanes,
 };
+use crate::{Error, Real};
 
-/// Both start at the tile's first query.
-pub struct Rows<'a, T> {
-    pub(super) weights: &'a [T],
-    pub(super) shifts: &'a [T],
+/// The rows `w_i` of some queries, with their shifts.
+#[derive(Clone, Copy)]
+pub struct Cotangents<'a, T> {
+    pub(crate) rows: &'a [T],
+    pub(crate) shifts: &'a [T],
 }
 
-/// Sums to add to: the tile's own queries, and the keys and values from its first key on.
+impl<T> Cotangents<'_, T> {
+    pub(super) fn slice(self, rows: Range<usize>, value_width: usize) -> Self {
+        Self {
+            rows: &self.rows[entries(&rows, 0, value_width + 1)],
+            shifts: &self.shifts[rows],
+        }
+    }
+}
+
+/// Sums to add to: the tile's own queries, and its panel of keys and values.
 pub struct Outputs<'a, T> {
     pub(super) queries: &'a mut [T],
     pub(super) keys: &'a mut [T],
@@ -23,20 +38,21 @@ pub struct Outputs<'a, T> {
 pub(crate) fn run<T: Real, S: Lanes<T>>(
     simd: S,
     tile: &Tile<'_, T>,
-    rows: Rows<'_, T>,
+    given: Cotangents<'_, T>,
     out: Outputs<'_, T>,
     scratch: &mut Buffer<T>,
-) {
-    let (head, stride, count) = (tile.head, stride::<T>(), tile.visible.len());
-    let (width, value_width) = (head.width, head.value_width);
+) -> Result<(), Error> {
+    let stride = stride::<T>();
+    let width = tile.keys.width;
+    let value_width = tile.keys.payload_width;
     let [
         queries,
-        weights,
+        cotangents,
         shifts,
         query_sums,
         scores,
         query_rows,
-        weight_rows,
+        cotangent_rows,
     ] = scratch.pieces([
         width * stride,
         (value_width + 1) * stride,
@@ -45,65 +61,48 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         BLOCK_KEYS * stride,
         tile_rows::<T>() * row_stride::<T>(width),
         tile_rows::<T>() * row_stride::<T>(value_width),
-    ]);
-    let (padded, given_weights) = (
-        count.next_multiple_of(S::LANES),
-        &rows.weights[..count * (value_width + 1)],
-    );
+    ])?;
+    let padded = tile.spans.len().next_multiple_of(S::LANES);
+    let given_rows = (given.rows, value_width + 1);
     to_lanes(simd, (tile.queries, width), (queries, stride), padded);
-    to_lanes(
-        simd,
-        (given_weights, value_width + 1),
-        (weights, stride),
-        padded,
-    );
-    to_lanes(simd, (&rows.shifts[..count], 1), (shifts, stride), padded);
+    to_lanes(simd, given_rows, (cotangents, stride), padded);
+    shifts[..given.shifts.len()].copy_from_slice(given.shifts);
+    shifts[given.shifts.len()..].fill(T::zero());
     query_sums.fill(T::zero());
     let query_operand = Operand::new::<S>(queries, (tile.queries, width), width, query_rows);
-    let weight_operand = Operand::new::<S>(
-        weights,
-        (given_weights, value_width + 1),
-        value_width,
-        weight_rows,
-    );
+    let cotangent_operand = Operand::new::<S>(cotangents, given_rows, value_width, cotangent_rows);
 
     for block in tile.blocks(S::LANES) {
-        let (count, first, done) = (
-            block.keys.len(),
-            block.first_lane,
-            block.keys.start - tile.keys.start,
-        );
-        let (keys, values) = (
-            &head.keys[block.keys.start * width..],
-            &head.values[block.keys.start * value_width..],
-        );
+        let count = block.keys.len();
+        let first = block.first_lane;
+        let keys = &tile.keys.points[block.keys.start * width..];
+        let values = &tile.keys.payload[block.keys.start * value_width..];
 
         // p_ij = 2^(<q_i, k_j> − shift_i)
-        tile.logits(simd, &block, queries, scores);
+        logits(simd, tile, &block, queries, scores);
         exponentiate(
             simd,
             &mut scores[..count * stride],
             &shifts[first..][..block.vectors * S::LANES],
         );
-        tile.mask(simd, &block, scores, T::zero());
-        weight_operand.add_weighted(simd, &block, scores, &mut out.values[done * value_width..]);
+        cotangent_operand.add_weighted(simd, &block, scores, out.values);
 
         // γ_ij = p_ij <w_i, [v_j, 1]>
-        let last: &[S::Vector] = bytemuck::cast_slice(&weights[value_width * stride + first..]);
+        let last: &[S::Vector] = bytemuck::cast_slice(&cotangents[value_width * stride + first..]);
         multiply(
             simd,
             [count, value_width, block.vectors],
             Left {
                 entries: values,
                 steps: [value_width, 1],
-                upcoming: following(head.values, block.keys.end, value_width),
+                upcoming: following(tile.keys.payload, block.keys.end, value_width),
             },
-            (&weights[first..], stride),
+            (&cotangents[first..], stride),
             (scores, stride),
             #[inline(always)]
             move |dot, weight, vector| simd.mul(weight, simd.add(dot, last[vector])),
         );
-        query_operand.add_weighted(simd, &block, scores, &mut out.keys[done * width..]);
+        query_operand.add_weighted(simd, &block, scores, out.keys);
         add_product(
             simd,
             [width, count, block.vectors],
@@ -117,6 +116,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         );
     }
     from_lanes(simd, (query_sums, stride), (out.queries, width));
+    Ok(())
 }
 
 /// An odd number of cache lines, so that rows do not share cache sets.
@@ -143,19 +143,20 @@ impl<'a, T: Real> Operand<'a, T> {
         if !width.is_multiple_of(S::LANES) {
             return Self::Lanes(lanes, width);
         }
-        let (stride, count) = (row_stride::<T>(width), rows.len() / step);
+        let stride = row_stride::<T>(width);
         for (copy, row) in space.chunks_exact_mut(stride).zip(rows.chunks_exact(step)) {
             copy[..width].copy_from_slice(&row[..width]);
         }
-        Self::Rows(&space[..count * stride], width)
+        Self::Rows(space, width)
     }
 
-    /// `out_j += Σ_i scores[j][i] · row_i`. `out` starts at the block's first key.
+    /// `out_j += Σ_i scores[j][i] · row_i`. `out` holds the whole panel.
     fn add_weighted<S: Lanes<T>>(&self, simd: S, block: &Block, scores: &[T], out: &mut [T]) {
         match *self {
             Self::Rows(rows, width) => {
                 let step = row_stride::<T>(width);
-                let rows = &rows[block.first_lane * step..];
+                let rows = &rows[block.first_lane * step..block.end_row * step];
+                let out = &mut out[block.keys.start * width..];
                 let (out, later) = out.split_at_mut(block.keys.len() * width);
                 let scores = Left {
                     upcoming: following(later, 0, width),
@@ -175,7 +176,7 @@ impl<'a, T: Real> Operand<'a, T> {
                 block.vectors,
                 [scores, &lanes[block.first_lane..]],
                 stride::<T>(),
-                (&mut out[..block.keys.len() * width], width),
+                (&mut out[entries(&block.keys, 0, width)], width),
             ),
         }
     }

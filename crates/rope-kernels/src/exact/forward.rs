@@ -1,49 +1,63 @@
-//! `totals_i = Σ_j 2^(<q_i, k_j> − shift_i) [v_j, 1]` for one tile, block by block.
+//! `totals_i += Σ_j 2^(<q_i, k_j> − shift_i) [v_j, 1]` for one tile, block by block.
 //!
 //! When a block raises a row's maximum, the totals so far shrink by the same factor.
 
+use super::scores::logits;
 use super::softmax::Running;
-use super::tile::{BLOCK_KEYS, Tile, following, stride};
-use crate::Real;
+use super::tile::{Tile, following};
+use crate::blocking::{BLOCK_KEYS, stride};
 use crate::simd::{Buffer, Lanes, Left, from_lanes, multiply, to_lanes};
+use crate::{Error, Real};
 
-/// Without `shifts`, logits are bounded and every shift is zero.
+/// What the tile's queries have gathered so far.
+pub struct Gathered<'a, T> {
+    pub(super) totals: &'a mut [T],
+    /// Absent where logits are bounded, and need no shift.
+    pub(super) maxima: Option<&'a mut [T]>,
+    /// The totals are still zero.
+    pub(super) fresh: bool,
+}
+
 pub(crate) fn run<T: Real, S: Lanes<T>>(
     simd: S,
     tile: &Tile<'_, T>,
-    out: &mut [T],
-    shifts: Option<&mut [T]>,
+    gathered: Gathered<'_, T>,
     scratch: &mut Buffer<T>,
-) {
-    let (head, stride, online) = (tile.head, stride::<T>(), shifts.is_some());
-    let (width, value_width) = (head.width, head.value_width);
+) -> Result<(), Error> {
+    let stride = stride::<T>();
+    let width = tile.keys.width;
+    let value_width = tile.keys.payload_width;
     let [queries, totals, scores, maxima, shrinks] =
-        scratch.pieces([width, value_width + 1, BLOCK_KEYS, 1, 1].map(|rows| rows * stride));
-    to_lanes(
-        simd,
-        (tile.queries, width),
-        (queries, stride),
-        tile.visible.len().next_multiple_of(S::LANES),
-    );
-    totals.fill(T::zero());
+        scratch.pieces([width, value_width + 1, BLOCK_KEYS, 1, 1].map(|rows| rows * stride))?;
+    let padded = tile.spans.len().next_multiple_of(S::LANES);
+    to_lanes(simd, (tile.queries, width), (queries, stride), padded);
+    if gathered.fresh {
+        totals.fill(T::zero());
+    } else {
+        let earlier = (&*gathered.totals, value_width + 1);
+        to_lanes(simd, earlier, (totals, stride), padded);
+        gathered.totals.fill(T::zero());
+    }
     maxima.fill(T::neg_infinity());
+    if let Some(earlier) = &gathered.maxima {
+        maxima[..earlier.len()].copy_from_slice(earlier);
+    }
     let (numerators, denominators) = totals.split_at_mut(value_width * stride);
 
     for block in tile.blocks(S::LANES) {
-        let (count, first) = (block.keys.len(), block.first_lane);
-        tile.logits(simd, &block, queries, scores);
-        tile.mask(simd, &block, scores, T::neg_infinity());
-        let lanes = first..first + block.vectors * S::LANES;
+        let count = block.keys.len();
+        let lanes = block.first_lane..block.first_lane + block.vectors * S::LANES;
+        logits(simd, tile, &block, queries, scores);
         let running = Running {
-            maxima: online.then_some(&mut maxima[lanes.clone()]),
+            maxima: (gathered.maxima.is_some()).then_some(&mut maxima[lanes.clone()]),
             denominators: &mut denominators[lanes],
             shrinks,
         };
         running.absorb(simd, &mut scores[..count * stride]);
         let values = Left {
-            entries: &head.values[block.keys.start * value_width..],
+            entries: &tile.keys.payload[block.keys.start * value_width..],
             steps: [1, value_width],
-            upcoming: following(head.values, block.keys.end, value_width),
+            upcoming: following(tile.keys.payload, block.keys.end, value_width),
         };
         let shrinks: &[S::Vector] = bytemuck::cast_slice(shrinks);
         multiply(
@@ -51,18 +65,15 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             [value_width, count, block.vectors],
             values,
             (scores, stride),
-            (&mut numerators[first..], stride),
+            (&mut numerators[block.first_lane..], stride),
             #[inline(always)]
             move |sum, before, vector| simd.mul_add(shrinks[vector], before, sum),
         );
     }
 
-    from_lanes(simd, (totals, stride), (out, value_width + 1));
-    for (shift, &maximum) in shifts.into_iter().flatten().zip(maxima.iter()) {
-        *shift = if maximum.is_finite() {
-            maximum
-        } else {
-            T::zero()
-        };
+    from_lanes(simd, (totals, stride), (gathered.totals, value_width + 1));
+    if let Some(later) = gathered.maxima {
+        later.copy_from_slice(&maxima[..later.len()]);
     }
+    Ok(())
 }

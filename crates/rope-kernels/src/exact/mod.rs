@@ -1,7 +1,9 @@
-//! Exact attention in memory linear in the length: which tiles there are, and which thread takes which.
+//! Exact attention: which thread takes which pairs.
 
 pub(crate) mod backward;
 pub(crate) mod forward;
+pub(crate) mod pairs;
+mod scores;
 mod softmax;
 pub(crate) mod tile;
 
@@ -9,211 +11,203 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use crate::blocking::{BLOCK_KEYS, query_panel_rows, tile_rows};
+use crate::job::{Backward, Job, Panel, Panels, Side, Spans, TotalSink, entries, runs};
 use crate::simd::Buffer;
-use crate::{Context, Error, Gradients, Head, Real, Sums, require};
-use tile::{Tile, tile_rows};
+use crate::{Context, Error, Real};
+use backward::Cotangents;
+use pairs::{Pairs, Space};
 
-/// Softmax attention by tiles, with a running maximum for each row.
-///
-/// # Errors
-/// If the monitor cancels.
-pub fn exact_forward<T: Real>(head: &Head<'_, T>, context: &Context<'_>) -> Result<Sums<T>, Error> {
-    Region::new(head, None).forward(context)
+/// What a tile costs besides its pairs, in keys.
+const TILE_OVERHEAD: usize = 32;
+
+/// The work of each tile of `rows`, in keys.
+fn tile_work<T>(spans: Spans<'_>, rows: Range<usize>) -> impl Iterator<Item = usize> {
+    runs(rows, tile_rows::<T>()).map(move |tile| spans.keys_of(&tile).len())
 }
 
-/// The gradients, with the probabilities recomputed. `weights` holds the rows `w_i` of
-/// [`Gradients`], and `shifts` comes from [`Sums`].
-///
-/// # Errors
-/// If there is not one row of weights and one shift for each query, or the monitor cancels.
-pub fn exact_backward<T: Real>(
-    head: &Head<'_, T>,
-    weights: &[T],
-    shifts: &[T],
-    context: &Context<'_>,
-) -> Result<Gradients<T>, Error> {
-    require(
-        shifts.len() == head.visible.len(),
-        "each query needs one shift",
-    )?;
-    Region::new(head, None).backward(weights, shifts, context)
-}
-
-/// The pairs to be computed exactly, as a range of keys for each tile of queries.
-pub(crate) struct Region<'a, T> {
-    head: &'a Head<'a, T>,
-    keys: Vec<Range<usize>>,
-    bounded: bool,
-}
-
-impl<'a, T: Real> Region<'a, T> {
-    /// Every visible pair; or, given the rows of a chunk, those whose key the chunk's first query
-    /// does not see. Logits are then taken to be bounded, and are not shifted.
-    pub(crate) fn new(head: &'a Head<'a, T>, chunk_rows: Option<usize>) -> Self {
-        let tiles = head
-            .visible
-            .chunks(tile_rows::<T>())
-            .zip((0..).step_by(tile_rows::<T>()));
-        let keys = tiles
-            .map(|(visible, row)| {
-                chunk_rows.map_or(0, |rows| head.visible[row - row % rows])
-                    ..visible[visible.len() - 1]
-            })
-            .collect();
-        Self {
-            head,
-            keys,
-            bounded: chunk_rows.is_some(),
-        }
-    }
-
-    /// The work on keys below `end`, in keys times tiles.
-    fn work_below(&self, end: usize) -> usize {
-        self.keys
-            .iter()
-            .map(|keys| keys.end.min(end).saturating_sub(keys.start))
-            .sum()
-    }
-
-    pub(crate) fn forward(&self, context: &Context<'_>) -> Result<Sums<T>, Error> {
-        let (kernels, work) = (
-            T::kernels(context.instructions),
-            self.work_below(usize::MAX),
-        );
+impl<T: Real> Job<'_, T> {
+    /// Softmax attention by tiles, with a running maximum for each row. Each thread takes a stretch
+    /// of the queries.
+    ///
+    /// # Errors
+    /// If memory runs out, or the monitor cancels.
+    pub fn exact_forward(
+        &self,
+        sink: TotalSink<'_, T>,
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let kernels = T::kernels(context.instructions);
+        let work = tile_work::<T>(self.spans, self.query_rows.clone()).sum();
         context.start(work)?;
-        let (rows, columns, parts) = (
-            self.head.visible.len(),
-            self.head.value_width + 1,
-            context.parts(),
-        );
-        let mut sums = Sums {
-            totals: bytemuck::zeroed_vec(rows * columns),
-            shifts: bytemuck::zeroed_vec(rows),
-        };
-        let outputs = sums
-            .totals
-            .chunks_mut(tile_rows::<T>() * columns)
-            .zip(sums.shifts.chunks_mut(tile_rows::<T>()));
-        deal(outputs, parts).into_par_iter().try_for_each(|hand| {
-            let mut scratch = Buffer::default();
-            for (index, (totals, shifts)) in hand {
-                let keys = self.keys[index].clone();
-                if !keys.is_empty() {
-                    kernels.forward(
-                        &Tile::new(self.head, index, keys.clone()),
-                        totals,
-                        (!self.bounded).then_some(shifts),
-                        &mut scratch,
-                    );
-                    context.advance(keys.len(), work)?;
-                }
+        let stretches = self.equal_query_ranges(context.parts(), work);
+        stretches.into_par_iter().try_for_each(|stretch| {
+            let mut queries = Panel::new(self.queries);
+            let mut keys = Panels::new(self.keys);
+            let mut space = Space::default();
+            let mut sums = Buffer::default();
+            for rows in runs(stretch, self.panel_rows()) {
+                let [totals, shifts] =
+                    sums.pieces([rows.len() * (self.value_width() + 1), rows.len()])?;
+                let pairs = Pairs {
+                    job: self,
+                    kernels: &*kernels,
+                    spans: self.spans,
+                    rows: rows.clone(),
+                    queries: queries.get(rows.clone())?,
+                    advance: &|done| context.advance(done, work),
+                };
+                pairs.forward(&mut keys, totals, Some(shifts), &mut space)?;
+                sink(rows, totals, shifts);
             }
             Ok(())
-        })?;
-        Ok(sums)
+        })
     }
 
-    /// Each thread owns a range of keys, and the hands of query tiles go round. So no two threads
-    /// write to one row, no gradient exists twice, and sums are taken in a fixed order.
-    pub(crate) fn backward(
+    /// The gradients, with the probabilities recomputed. For one panel of queries after another,
+    /// each thread takes a range of the keys. So all sums are taken in a fixed order.
+    ///
+    /// # Errors
+    /// If memory runs out, or the monitor cancels.
+    pub fn exact_backward(
         &self,
-        weights: &[T],
-        shifts: &[T],
+        pass: &Backward<'_, T>,
         context: &Context<'_>,
-    ) -> Result<Gradients<T>, Error> {
-        self.head.check_weights(weights)?;
-        let (kernels, work) = (
-            T::kernels(context.instructions),
-            self.work_below(usize::MAX),
-        );
+    ) -> Result<(), Error> {
+        let kernels = T::kernels(context.instructions);
+        let work = tile_work::<T>(self.spans, self.query_rows.clone()).sum();
         context.start(work)?;
-        let Head {
-            width, value_width, ..
-        } = *self.head;
-        let parts = context.parts().min(self.keys.len()).max(1);
-        let mut gradients = self.head.zero_gradients();
-        let mut hands = deal(
-            gradients.queries.chunks_mut(tile_rows::<T>() * width),
-            parts,
-        );
-        let (mut keys, mut values) = (&mut gradients.keys[..], &mut gradients.values[..]);
-        let mut owners: Vec<_> = (self.equal_key_ranges(parts, work).into_iter())
-            .map(|range| {
-                (
-                    cut(&mut keys, range.len() * width),
-                    cut(&mut values, range.len() * value_width),
-                    range,
-                    Buffer::default(),
-                )
-            })
-            .collect();
-        for _ in 0..parts {
-            owners.par_iter_mut().zip(&mut hands).try_for_each(
-                |((keys, values, owned, scratch), hand)| {
-                    for (index, queries) in hand {
-                        let range = self.keys[*index].start.max(owned.start)
-                            ..self.keys[*index].end.min(owned.end);
-                        if range.is_empty() {
-                            continue;
-                        }
-                        let (row, skipped) = (*index * tile_rows::<T>(), range.start - owned.start);
-                        let rows = backward::Rows {
-                            weights: &weights[row * (value_width + 1)..],
-                            shifts: &shifts[row..],
-                        };
-                        let out = backward::Outputs {
-                            queries,
-                            keys: &mut keys[skipped * width..],
-                            values: &mut values[skipped * value_width..],
-                        };
-                        kernels.backward(
-                            &Tile::new(self.head, *index, range.clone()),
-                            rows,
-                            out,
-                            scratch,
-                        );
-                        context.advance(range.len(), work)?;
-                    }
-                    Ok(())
-                },
-            )?;
-            hands.rotate_left(1);
+        let threads = context.parts();
+        let width = self.width();
+        let mut query_panels = Panels::new(Side {
+            points: self.queries,
+            payload: pass.cotangents,
+        });
+        let mut shift_panel = Panel::new(pass.shifts);
+        let mut owners: Vec<_> = (0..threads).map(|_| Owner::new(self)).collect();
+        for panel in runs(self.query_rows.clone(), self.panel_rows()) {
+            let queries = query_panels.get_on(threads, panel.clone())?;
+            let cotangents = Cotangents {
+                rows: queries.payload,
+                shifts: shift_panel.get(panel.clone())?,
+            };
+            let ranges = self.equal_key_ranges(&panel, threads);
+            let alone = ranges.len() == 1;
+            let terms = owners.par_iter_mut().zip(ranges).map(|(owner, keys)| {
+                let rows = if alone {
+                    panel.clone()
+                } else {
+                    self.tiles_that_see(&panel, &keys)
+                };
+                let place = entries(&rows, panel.start, 1);
+                let [sums] = owner.query_sums.pieces([rows.len() * width])?;
+                let pairs = Pairs {
+                    job: self,
+                    kernels: &*kernels,
+                    spans: self.spans.within(keys),
+                    rows: rows.clone(),
+                    queries: queries.slice(place.clone()).points,
+                    advance: &|done| context.advance(done, work),
+                };
+                let cotangents = cotangents.slice(place, self.value_width());
+                pairs.backward(&mut owner.keys, cotangents, sums, pass, &mut owner.space)?;
+                Ok(Term { rows, sums })
+            });
+            let terms: Vec<_> = terms.collect::<Result<_, Error>>()?;
+            if alone {
+                (pass.query_sink)(panel, terms[0].sums);
+                continue;
+            }
+            let tiles: Vec<_> = runs(panel, tile_rows::<T>()).collect();
+            let send = |total: &mut Buffer<T>, tile: Range<usize>| {
+                let [total] = total.zeroed_pieces([tile.len() * width])?;
+                for term in terms.iter().filter(|term| term.rows.contains(&tile.start)) {
+                    let sums = &term.sums[entries(&tile, term.rows.start, width)];
+                    (total.iter_mut().zip(sums)).for_each(|(total, sum)| *total += *sum);
+                }
+                (pass.query_sink)(tile, total);
+                Ok(())
+            };
+            (tiles.into_par_iter()).try_for_each_init(Buffer::default, send)?;
         }
-        Ok(gradients)
+        Ok(())
     }
 
-    /// Consecutive ranges of keys with equal shares of the work, found by bisection.
-    fn equal_key_ranges(&self, parts: usize, work: usize) -> Vec<Range<usize>> {
-        let mut ends = vec![0];
+    fn panel_rows(&self) -> usize {
+        query_panel_rows::<T>(self.width() + self.value_width())
+    }
+
+    /// Consecutive runs of whole tiles, with about equal shares of the `work`.
+    fn equal_query_ranges(&self, parts: usize, work: usize) -> Vec<Range<usize>> {
+        let tiles = runs(self.query_rows.clone(), tile_rows::<T>());
+        let share = (work + tiles.len() * TILE_OVERHEAD).div_ceil(parts);
+        let mut ranges: Vec<Range<usize>> = Vec::new();
+        let mut done = 0;
+        for tile in tiles {
+            let cost = self.spans.keys_of(&tile).len() + TILE_OVERHEAD;
+            let belongs = done + cost / 2 < ranges.len() * share;
+            match ranges.last_mut() {
+                Some(range) if belongs => range.end = tile.end,
+                _ => ranges.push(tile),
+            }
+            done += cost;
+        }
+        ranges
+    }
+
+    /// Consecutive ranges of keys with equal shares of the work of `rows`, found by bisection.
+    fn equal_key_ranges(&self, rows: &Range<usize>, parts: usize) -> Vec<Range<usize>> {
+        let keys = self.spans.keys_of(rows);
+        let parts = parts.min(keys.len() / BLOCK_KEYS).max(1);
+        let work_below =
+            |end: usize| -> usize { tile_work::<T>(self.spans.within(0..end), rows.clone()).sum() };
+        let share = work_below(keys.end) / parts;
+        let mut ends = vec![keys.start];
         for part in 1..parts {
-            let (mut low, mut high) = (ends[part - 1], self.head.key_count());
-            while low < high {
-                let middle = low.midpoint(high);
-                if self.work_below(middle) < work / parts * part {
-                    low = middle + 1
+            let mut unknown = ends[part - 1]..keys.end;
+            while !unknown.is_empty() {
+                let middle = unknown.start.midpoint(unknown.end);
+                if work_below(middle) < share * part {
+                    unknown.start = middle + 1;
                 } else {
-                    high = middle
+                    unknown.end = middle;
                 }
             }
-            ends.push(low);
+            ends.push(unknown.start);
         }
-        ends.push(self.head.key_count());
+        ends.push(keys.end);
         ends.windows(2).map(|pair| pair[0]..pair[1]).collect()
+    }
+
+    /// The whole tiles of `panel` that hold every row that sees any of `keys`.
+    fn tiles_that_see(&self, panel: &Range<usize>, keys: &Range<usize>) -> Range<usize> {
+        let tile = tile_rows::<T>();
+        let first = self.spans.first_not(panel, |span| span.end <= keys.start);
+        let end = self.spans.first_not(panel, |span| span.start < keys.end);
+        let whole = (end.max(first) - panel.start).next_multiple_of(tile);
+        first - (first - panel.start) % tile..panel.end.min(panel.start + whole)
     }
 }
 
-/// Deals numbered items round, like cards. Neighbouring tiles cost much the same.
-fn deal<I>(items: impl Iterator<Item = I>, hands: usize) -> Vec<Vec<(usize, I)>> {
-    let mut dealt: Vec<_> = std::iter::repeat_with(Vec::new).take(hands).collect();
-    items
-        .enumerate()
-        .for_each(|(index, item)| dealt[index % hands].push((index, item)));
-    dealt
+/// What one thread keeps from panel to panel.
+struct Owner<'a, T> {
+    keys: Panels<'a, T>,
+    space: Space<T>,
+    query_sums: Buffer<T>,
 }
 
-/// Takes the first `length` entries off `rest`.
-pub(crate) fn cut<'a, T>(rest: &mut &'a mut [T], length: usize) -> &'a mut [T] {
-    let (first, after) = std::mem::take(rest).split_at_mut(length);
-    *rest = after;
-    first
+impl<'a, T: Real> Owner<'a, T> {
+    fn new(job: &Job<'a, T>) -> Self {
+        Self {
+            keys: Panels::new(job.keys),
+            space: Space::default(),
+            query_sums: Buffer::default(),
+        }
+    }
+}
+
+/// One owner's part of the sums of some queries.
+struct Term<'a, T> {
+    rows: Range<usize>,
+    sums: &'a [T],
 }

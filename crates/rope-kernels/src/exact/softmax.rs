@@ -5,8 +5,8 @@
     reason = "counted loops are what unrolls into registers"
 )]
 
-use super::tile::stride;
 use crate::Real;
+use crate::blocking::stride;
 use crate::simd::{Lanes, Native, exp2, exp2_columns};
 
 /// Columns of vectors that are worked on together.

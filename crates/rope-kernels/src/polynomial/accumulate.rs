@@ -4,9 +4,9 @@
 //! are summed rarely. The totals join the state in `f64`.
 
 use super::basis::{Basis, with_group};
-use super::tokens::Tokens;
-use crate::Real;
+use crate::job::Tokens;
 use crate::simd::{Buffer, Lanes, lane_sums};
+use crate::{Error, Real};
 
 /// The most bytes in a row of a tile, so that the payload stays in the first-level cache.
 const ROW_BYTES: usize = 2048;
@@ -19,7 +19,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     tokens: Tokens<'_, T>,
     state: &mut [f64],
     scratch: &mut Buffer<T>,
-) {
+) -> Result<(), Error> {
     let longest = MAX_VECTORS.min(ROW_BYTES / size_of::<S::Vector>());
     for tile in tokens.chunks(longest * S::LANES) {
         // An odd length keeps the rows from sharing cache sets.
@@ -27,7 +27,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         let stride = vectors | 1;
         let [table, payload, by_token] = scratch.pieces(
             [basis.table.len(), basis.padded_columns, 9].map(|rows| rows * stride * S::LANES),
-        );
+        )?;
         let (table, payload) = simd.enter(
             #[inline(always)]
             move || {
@@ -51,6 +51,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             with_group!(columns, W => add_group::<T, S, W>(simd, group, by_token, state));
         }
     }
+    Ok(())
 }
 
 /// A tile's table of halves, and its payload from one group of columns on.

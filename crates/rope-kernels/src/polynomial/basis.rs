@@ -11,12 +11,12 @@ use std::slice::ChunksExactMut;
 
 use lowrank::Monomials;
 
-use crate::Real;
-use crate::exact::cut;
 use crate::simd::{Lanes, to_lanes};
+use crate::{Error, Real, require};
 
 /// Monomials are padded to a multiple of this, which every kernel's block divides.
 const BLOCK: usize = 12;
+pub(super) const WIDEST_GROUP: usize = 9;
 
 #[derive(Clone, Debug)]
 pub struct Basis {
@@ -119,23 +119,29 @@ impl Basis {
         self.halves.len() * self.padded_columns
     }
 
+    pub(super) fn check_state(&self, state: &[f64]) -> Result<(), Error> {
+        require(
+            state.len() == self.state_len(),
+            "a state has the wrong length",
+        )
+    }
+
     /// Each group of columns with its part of `state`.
     pub(super) fn split<'s>(
         &self,
         mut state: &'s mut [f64],
     ) -> impl Iterator<Item = (Range<usize>, &'s mut [f64])> {
         groups(self.columns).map(move |group| {
-            (
-                group.clone(),
-                cut(&mut state, group.len() * self.halves.len()),
-            )
+            let (part, rest) =
+                std::mem::take(&mut state).split_at_mut(group.len() * self.halves.len());
+            state = rest;
+            (group, part)
         })
     }
 
     /// `diag(weights) · state`. The state may belong to a basis of higher degree. Neither may drop one.
     #[inline(always)]
-    pub(super) fn weigh<T: Real>(&self, state: &[f64], weighted: &mut Vec<T>) {
-        weighted.resize(self.state_len(), T::zero());
+    pub(super) fn weigh<T: Real>(&self, state: &[f64], weighted: &mut [T]) {
         let monomials = state.len() / self.padded_columns;
         for group in groups(self.columns) {
             let (rows, scaled) = (

@@ -4,9 +4,9 @@
 //! and then each row of the table to its own halves, until only the variables are left.
 
 use super::basis::Basis;
-use super::tokens::Tokens;
-use crate::Real;
+use crate::job::Tokens;
 use crate::simd::{Buffer, Lanes, from_lanes};
+use crate::{Error, Real};
 
 /// Stands for a payload that is read from memory, and so may have any width.
 const ANY: usize = 0;
@@ -18,7 +18,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     tokens: Tokens<'_, T>,
     out: &mut [T],
     scratch: &mut Buffer<T>,
-) {
+) -> Result<(), Error> {
     // Values of width 4 and 8 fit the registers, which leaves the loads to the product rule.
     let kernel = match (S::MANY_REGISTERS, tokens.payload_width) {
         (true, 4) => tiles::<T, S, 2, 2, 4>,
@@ -28,7 +28,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         (true, _) => tiles::<T, S, 2, 6, ANY>,
         (false, _) => tiles::<T, S, 4, 2, ANY>,
     };
-    kernel(simd, basis, weighted, tokens, out, scratch);
+    kernel(simd, basis, weighted, tokens, out, scratch)
 }
 
 /// `V` vectors of tokens by `M` monomials at a time, for a payload of `W` columns.
@@ -39,11 +39,11 @@ fn tiles<T: Real, S: Lanes<T>, const V: usize, const M: usize, const W: usize>(
     tokens: Tokens<'_, T>,
     out: &mut [T],
     scratch: &mut Buffer<T>,
-) {
+) -> Result<(), Error> {
     let tile = V * S::LANES;
     let [table, adjoint_space, payload] = scratch.pieces(
         [basis.table.len(), basis.table.len(), tokens.payload_width].map(|rows| rows * tile),
-    );
+    )?;
     for (tokens, out) in tokens.chunks(tile).zip(out.chunks_mut(tile * basis.width)) {
         adjoint_space.fill(T::zero());
         simd.enter(
@@ -75,6 +75,7 @@ fn tiles<T: Real, S: Lanes<T>, const V: usize, const M: usize, const W: usize>(
         );
         from_lanes(simd, (&adjoint_space[tile..], tile), (out, basis.width));
     }
+    Ok(())
 }
 
 /// Hands each monomial's `t` to its halves. If the payload ends in an implied `ONE`, that costs no

@@ -1,8 +1,8 @@
 //! `out_i[c] += Σ_m φ_m(point_i) · weighted[m][c]`, for as many columns as `out` has.
 
 use super::basis::{Basis, groups, with_group};
-use crate::Real;
 use crate::simd::{Buffer, Lanes, from_lanes};
+use crate::{Error, Real};
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(
     simd: S,
@@ -11,7 +11,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     points: &[T],
     out: &mut [T],
     scratch: &mut Buffer<T>,
-) {
+) -> Result<(), Error> {
     simd.enter(
         #[inline(always)]
         || {
@@ -21,7 +21,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
                 tiles::<T, S, 1>(simd, basis, weighted, points, out, scratch)
             }
         },
-    );
+    )
 }
 
 /// `V` vectors of tokens at a time.
@@ -33,9 +33,11 @@ fn tiles<T: Real, S: Lanes<T>, const V: usize>(
     points: &[T],
     out: &mut [T],
     scratch: &mut Buffer<T>,
-) {
-    let (tile, columns) = (V * S::LANES, out.len() / (points.len() / basis.width));
-    let [table, results] = scratch.pieces([basis.table.len() * tile, basis.padded_columns * tile]);
+) -> Result<(), Error> {
+    let tile = V * S::LANES;
+    let columns = out.len() / (points.len() / basis.width);
+    let [table, results] =
+        scratch.pieces([basis.table.len() * tile, basis.padded_columns * tile])?;
     for (points, out) in points
         .chunks(tile * basis.width)
         .zip(out.chunks_mut(tile * columns))
@@ -47,6 +49,7 @@ fn tiles<T: Real, S: Lanes<T>, const V: usize>(
         }
         from_lanes(simd, (results, tile), (out, columns));
     }
+    Ok(())
 }
 
 /// `W` columns from `column` on, which stay in registers.

@@ -74,8 +74,10 @@ impl Raising {
 #[derive(Clone, Copy)]
 pub(super) struct Spheres<'a> {
     pub raising: &'a Raising,
-    /// Those of the points in the state, and of the points that read it.
-    pub radii: [f64; 2],
+    /// That of the points in the state.
+    pub source_radius: f64,
+    /// That of the points that read it.
+    pub target_radius: f64,
 }
 
 impl Spheres<'_> {
@@ -98,7 +100,6 @@ impl Spheres<'_> {
                 self.complete(basis, state.as_chunks().0, moments);
                 for (reader, weighted) in readers.iter().zip(weighted.iter_mut()) {
                     self.fold(reader, moments, terms, lifted);
-                    weighted.resize(reader.state_len(), T::zero());
                     let rows = weighted.chunks_exact_mut(reader.padded_columns);
                     for (row, &place) in rows.zip(&reader.places) {
                         row[group.start..][..W].copy_from_slice(&terms[place as usize].map(T::narrow));
@@ -114,7 +115,7 @@ impl Spheres<'_> {
         for (row, &place) in state.iter().zip(&basis.places) {
             moments[place as usize] = *row;
         }
-        let inverse = self.radii[0].powi(-2);
+        let inverse = self.source_radius.powi(-2);
         for degree in basis.dropped.clone().rev() {
             for place in self.raising.level(degree) {
                 let mut sum = [0.0; W];
@@ -138,7 +139,8 @@ impl Spheres<'_> {
         for ((term, moment), weight) in terms.iter_mut().zip(moments).zip(&reader.weights) {
             *term = moment.map(|entry| weight * entry);
         }
-        let (raising, inverse) = (self.raising, self.radii[1].powi(-2));
+        let raising = self.raising;
+        let inverse = self.target_radius.powi(-2);
         let keeps_gradients = reader.kept_degrees >= GRADIENT_DEGREES;
         for degree in reader.dropped.clone() {
             lifted[raising.level(degree + 2)].fill([0.0; W]);

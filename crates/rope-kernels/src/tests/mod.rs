@@ -1,5 +1,7 @@
 //! Every instruction set, in both precisions, against sums written as in the definition.
 
+mod jobs;
+
 use std::f64::consts::LN_2;
 
 use proptest::prelude::*;
@@ -54,11 +56,13 @@ impl Case {
     }
 
     fn contexts(&self) -> impl Iterator<Item = Context<'static>> {
-        InstructionSet::available().into_iter().map(|instructions| {
-            let mut context = Context::default();
-            (context.instructions, context.threads) = (instructions, self.threads);
-            context
-        })
+        InstructionSet::available()
+            .into_iter()
+            .map(|instructions| Context {
+                instructions,
+                threads: self.threads,
+                ..Context::default()
+            })
     }
 }
 
@@ -181,12 +185,12 @@ fn put_on_sphere<T: Real>(points: &mut [T], width: usize, radius: f64) {
     }
 }
 
-/// The polynomial is far from `exp`, so a pair that takes the wrong path is noticed.
+/// With these coefficients, a pair that takes the wrong path is noticed.
+const FAR_FROM_EXP: [f64; 10] = [0.9, 1.2, -0.4, 0.3, 0.7, -0.2, 0.5, 0.1, -0.6, 0.4];
+
 fn check_polynomial<T: Real>(case: &Case, degree: usize, radii: Option<[f64; 2]>) {
-    let (mut data, coefficients) = (
-        case.data::<T>(1.0),
-        &[0.9, 1.2, -0.4, 0.3, 0.7, -0.2, 0.5, 0.1, -0.6, 0.4][..=degree],
-    );
+    let mut data = case.data::<T>(1.0);
+    let coefficients = &FAR_FROM_EXP[..=degree];
     let expansion = match radii {
         Some(radii) => {
             put_on_sphere(&mut data.q, case.widths[0], radii[0]);

@@ -1,0 +1,52 @@
+//! Every size by which work is cut, from the largest piece to the smallest.
+//!
+//! A *panel* is what is packed at a time. A *chunk* of queries reads one state of the polynomial. A
+//! *tile* of queries lies across the lanes, and meets a *block* of keys at a time.
+
+/// Keys are packed again for each panel of queries, so these are long.
+const QUERY_PANEL_BYTES: usize = 2 << 20;
+/// This crate's tests get short panels of both kinds, so that small cases cross many.
+const MAX_QUERY_PANEL: usize = if cfg!(test) { 256 } else { 8192 };
+/// Every tile of a panel of queries reads these, from the second-level cache.
+const KEY_PANEL_BYTES: usize = 768 << 10;
+const MAX_KEY_PANEL: usize = if cfg!(test) { 4 } else { 64 } * BLOCK_KEYS;
+
+/// Longer chunks spread the cost of weighing the state, but have more exact pairs.
+pub const SHORT_CHUNK: usize = 256;
+pub(crate) const LONG_CHUNK: usize = 512;
+/// States with this many entries get long chunks.
+pub(crate) const LARGE_STATE: usize = 20_000;
+/// Tokens that join a running sum as one term. The monitor is asked after each.
+pub(crate) const PIECE: usize = 512;
+
+/// The bytes of one row of a tile: eight AVX-512 vectors.
+const TILE_ROW_BYTES: usize = 512;
+pub(crate) const MAX_TILE_ROWS: usize = tile_rows::<f32>();
+/// Keys in a block of scores, which then fills most of the first-level cache.
+pub(crate) const BLOCK_KEYS: usize = 48;
+/// Along the diagonal, much of a longer block would be masked.
+pub(crate) const DIAGONAL_KEYS: usize = 32;
+/// Wide heads are summed in runs of channels. That shortens the chain of roundings, and keeps the
+/// queries of a run in cache.
+pub(crate) const RUN_CHANNELS: usize = 64;
+
+/// `entries` is the width of a key and its value together.
+pub(crate) fn query_panel_rows<T>(entries: usize) -> usize {
+    let fitting = QUERY_PANEL_BYTES / size_of::<T>() / entries;
+    (fitting.min(MAX_QUERY_PANEL) / tile_rows::<T>()).max(1) * tile_rows::<T>()
+}
+
+pub(crate) fn key_panel_rows<T>(entries: usize) -> usize {
+    let fitting = KEY_PANEL_BYTES / size_of::<T>() / entries;
+    (fitting.min(MAX_KEY_PANEL) / BLOCK_KEYS).max(4) * BLOCK_KEYS
+}
+
+/// Queries in a tile. It divides every chunk.
+pub(crate) const fn tile_rows<T>() -> usize {
+    TILE_ROW_BYTES / size_of::<T>()
+}
+
+/// The distance between the rows of a tile. One more cache line keeps them from sharing cache sets.
+pub(crate) const fn stride<T>() -> usize {
+    (TILE_ROW_BYTES + 64) / size_of::<T>()
+}

@@ -1,0 +1,132 @@
+//! All pairs of some packed queries and their keys, on one thread: panel by panel, tile by tile.
+//!
+//! This is the whole of the exact method, and the diagonal of the polynomial.
+
+use std::ops::Range;
+
+use super::backward::{Cotangents, Outputs};
+use super::forward::Gathered;
+use super::tile::Tile;
+use crate::backend::Kernels;
+use crate::blocking::{MAX_TILE_ROWS, key_panel_rows, tile_rows};
+use crate::job::{Backward, Job, Panels, Span, Spans, Tokens, entries, runs};
+use crate::simd::Buffer;
+use crate::{Error, Real};
+
+/// One thread's working space.
+#[derive(Default)]
+pub(crate) struct Space<T> {
+    pub tile: Buffer<T>,
+    key_sums: Buffer<T>,
+}
+
+pub(crate) struct Pairs<'a, T> {
+    pub job: &'a Job<'a, T>,
+    pub kernels: &'a dyn Kernels<T>,
+    /// Those of the job, or narrower.
+    pub spans: Spans<'a>,
+    pub rows: Range<usize>,
+    /// The queries of `rows`.
+    pub queries: &'a [T],
+    /// Is told of work done, in keys times tiles.
+    pub advance: &'a dyn Fn(usize) -> Result<(), Error>,
+}
+
+impl<T: Real> Pairs<'_, T> {
+    /// Fills `totals`. Without `shifts`, logits are taken to be bounded.
+    pub(crate) fn forward(
+        &self,
+        keys: &mut Panels<'_, T>,
+        totals: &mut [T],
+        mut shifts: Option<&mut [T]>,
+        space: &mut Space<T>,
+    ) -> Result<(), Error> {
+        let columns = self.job.value_width() + 1;
+        totals.fill(T::zero());
+        if let Some(maxima) = &mut shifts {
+            maxima.fill(T::neg_infinity());
+        }
+        for panel in self.key_panels() {
+            self.each_tile(&panel, keys.get(panel.clone())?, |tile, rows| {
+                let gathered = Gathered {
+                    fresh: self.spans.at(self.rows.start + rows.start).start >= panel.start,
+                    totals: &mut totals[entries(&rows, 0, columns)],
+                    maxima: shifts.as_deref_mut().map(|maxima| &mut maxima[rows]),
+                };
+                self.kernels.forward(tile, gathered, &mut space.tile)
+            })?;
+        }
+        for shift in shifts.into_iter().flatten() {
+            if !shift.is_finite() {
+                *shift = T::zero();
+            }
+        }
+        Ok(())
+    }
+
+    /// Fills `query_sums`, and hands the terms of keys and values to their sinks.
+    pub(crate) fn backward(
+        &self,
+        keys: &mut Panels<'_, T>,
+        cotangents: Cotangents<'_, T>,
+        query_sums: &mut [T],
+        sinks: &Backward<'_, T>,
+        space: &mut Space<T>,
+    ) -> Result<(), Error> {
+        let width = self.job.width();
+        let value_width = self.job.value_width();
+        query_sums.fill(T::zero());
+        for panel in self.key_panels() {
+            let lengths = [width, value_width].map(|width| panel.len() * width);
+            let [key_sums, value_sums] = space.key_sums.zeroed_pieces(lengths)?;
+            self.each_tile(&panel, keys.get(panel.clone())?, |tile, rows| {
+                let outputs = Outputs {
+                    queries: &mut query_sums[entries(&rows, 0, width)],
+                    keys: key_sums,
+                    values: value_sums,
+                };
+                let cotangents = cotangents.slice(rows, value_width);
+                (self.kernels).backward(tile, cotangents, outputs, &mut space.tile)
+            })?;
+            (sinks.key_sink)(panel.clone(), key_sums);
+            (sinks.value_sink)(panel, value_sums);
+        }
+        Ok(())
+    }
+
+    /// The cuts lie on a fixed grid, so a row's sum does not depend on the rows packed with it.
+    fn key_panels(&self) -> impl Iterator<Item = Range<usize>> {
+        let size = key_panel_rows::<T>(self.job.width() + self.job.value_width());
+        let keys = self.spans.keys_of(&self.rows);
+        runs(keys.start / size * size..keys.end, size)
+            .map(move |cell| cell.start.max(keys.start)..cell.end)
+            .filter(|panel| !panel.is_empty())
+    }
+
+    /// Visits the tiles that see any key of `panel`, each with its place among `self.rows`.
+    fn each_tile(
+        &self,
+        panel: &Range<usize>,
+        keys: Tokens<'_, T>,
+        mut visit: impl FnMut(&Tile<'_, T>, Range<usize>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let spans = self.spans.within(panel.clone());
+        let mut table = [Span::default(); MAX_TILE_ROWS];
+        for rows in runs(self.rows.clone(), tile_rows::<T>()) {
+            let work = spans.keys_of(&rows).len();
+            if work == 0 {
+                continue;
+            }
+            let table = &mut table[..rows.len()];
+            spans.fill(rows.start, panel.start, table);
+            let tile = Tile {
+                queries: &self.queries[entries(&rows, self.rows.start, keys.width)],
+                spans: table,
+                keys,
+            };
+            visit(&tile, entries(&rows, self.rows.start, 1))?;
+            (self.advance)(work)?;
+        }
+        Ok(())
+    }
+}

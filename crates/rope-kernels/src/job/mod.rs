@@ -1,0 +1,81 @@
+//! A description of one head: which pairs are seen, where rows come from, and where sums go.
+//!
+//! The kernels ask for a panel of rows at a time, so their memory does not grow with the length.
+
+mod source;
+mod spans;
+
+use std::ops::Range;
+
+pub(crate) use source::{Panel, Panels, Tokens};
+pub use source::{Side, Slice, Source};
+pub use spans::{Span, Spans};
+
+use crate::{Error, require};
+
+/// Query `i` gives each key `j` in its span the weight `u_ij = 2^<q_i, k_j>`.
+#[derive(Clone)]
+pub struct Job<'a, T> {
+    /// The queries, with `scale · log₂e` folded in.
+    pub queries: &'a dyn Source<T>,
+    /// The keys with their values.
+    pub keys: Side<'a, T>,
+    /// The keys that each query sees.
+    pub spans: Spans<'a>,
+    /// The queries to work on.
+    pub query_rows: Range<usize>,
+    /// The keys to work on. They include the spans of those queries.
+    pub key_rows: Range<usize>,
+}
+
+/// Gets each query once, with its rows of [`crate::Sums`]: the totals, and then the shifts.
+pub type TotalSink<'a, T> = &'a (dyn Fn(Range<usize>, &[T], &[T]) + Sync);
+/// Gets rows of one matrix of [`crate::Gradients`].
+pub type Sink<'a, T> = &'a (dyn Fn(Range<usize>, &[T]) + Sync);
+
+/// What a backward pass reads and writes besides its [`Job`].
+#[derive(Clone, Copy)]
+pub struct Backward<'a, T> {
+    /// The rows `w_i` of [`crate::Gradients`].
+    pub cotangents: &'a dyn Source<T>,
+    /// The shifts of the forward pass. The polynomial has none, and does not read this.
+    pub shifts: &'a dyn Source<T>,
+    /// Gets each query once.
+    pub query_sink: Sink<'a, T>,
+    /// Gets terms to add up. Where their order is not fixed, a key has only two.
+    pub key_sink: Sink<'a, T>,
+    /// Likewise.
+    pub value_sink: Sink<'a, T>,
+}
+
+impl<T> Job<'_, T> {
+    pub(crate) fn width(&self) -> usize {
+        self.queries.width()
+    }
+
+    pub(crate) fn value_width(&self) -> usize {
+        self.keys.payload.width()
+    }
+}
+
+pub(crate) fn check_widths(widths: [usize; 2]) -> Result<(), Error> {
+    require(
+        widths.iter().all(|width| (1..=1 << 16).contains(width)),
+        "widths must lie between 1 and 65536",
+    )
+}
+
+/// Cuts `rows` into runs of `size`, and a shorter last one.
+pub fn runs(
+    rows: Range<usize>,
+    size: usize,
+) -> impl DoubleEndedIterator<Item = Range<usize>> + ExactSizeIterator + Clone {
+    let end = rows.end;
+    rows.step_by(size)
+        .map(move |start| start..end.min(start + size))
+}
+
+/// Where `rows` lie in a row-major matrix that starts at row `first`.
+pub fn entries(rows: &Range<usize>, first: usize, width: usize) -> Range<usize> {
+    (rows.start - first) * width..(rows.end - first) * width
+}

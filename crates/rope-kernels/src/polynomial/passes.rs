@@ -1,0 +1,305 @@
+//! The two passes of the polynomial, as sweeps over a [`Job`].
+
+use std::ops::Range;
+
+use super::basis::Basis;
+use super::chunks::{Chunk, Step, chunks, key_steps, query_steps};
+use super::expansion::Expansion;
+use super::sweep::{Sweep, absorb};
+use crate::backend::Kernels;
+use crate::blocking::{LARGE_STATE, LONG_CHUNK, SHORT_CHUNK};
+use crate::exact::backward::Cotangents;
+use crate::exact::pairs::Pairs;
+use crate::job::{Backward, Job, Panel, Panels, Side, Span, TotalSink};
+use crate::{Context, Error, Real, require};
+
+/// States of tokens outside a job. They need a job whose spans all start at its first key.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Carried<'a> {
+    /// Further keys that every query sees.
+    pub keys: Option<&'a [f64]>,
+    /// Further queries that see every key.
+    pub queries: Option<&'a [f64]>,
+}
+
+impl Expansion {
+    /// Adds `rows` of keys to a state of either length, or of queries to one for the backward pass.
+    ///
+    /// # Errors
+    /// If the state has the wrong length, memory runs out, or the monitor cancels.
+    #[doc(hidden)]
+    pub fn absorb<T: Real>(
+        &self,
+        side: Side<'_, T>,
+        rows: Range<usize>,
+        state: &mut [f64],
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let of_queries = side.payload.width() > self.value_width;
+        let basis = if of_queries || state.len() == self.antiderivative.state_len() {
+            &self.antiderivative
+        } else {
+            &self.polynomial
+        };
+        basis.check_state(state)?;
+        absorb(basis, side, rows, state, context)
+    }
+
+    fn chunk_rows(&self) -> usize {
+        if self.thinning.is_none() && self.antiderivative.state_len() < LARGE_STATE {
+            SHORT_CHUNK
+        } else {
+            LONG_CHUNK
+        }
+    }
+}
+
+/// A job, cut into chunks.
+struct Schedule<'a, T> {
+    job: &'a Job<'a, T>,
+    expansion: &'a Expansion,
+    kernels: Box<dyn Kernels<T>>,
+    carried: Carried<'a>,
+    chunks: Vec<Chunk>,
+    /// One for each chunk.
+    steps: Vec<Step>,
+}
+
+impl<T: Real> Job<'_, T> {
+    /// As [`Self::exact_forward`], for bounded logits. Every shift is zero.
+    ///
+    /// # Errors
+    /// If sizes disagree, the spans slide, memory runs out, or the monitor cancels.
+    pub fn polynomial_forward(
+        &self,
+        expansion: &Expansion,
+        carried: Carried<'_>,
+        sink: TotalSink<'_, T>,
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        Schedule::new(self, expansion, &expansion.polynomial, carried, context)?
+            .forward(sink, context)
+    }
+
+    /// As [`Self::exact_backward`], for bounded logits.
+    ///
+    /// # Errors
+    /// As for [`Self::polynomial_forward`].
+    pub fn polynomial_backward(
+        &self,
+        expansion: &Expansion,
+        carried: Carried<'_>,
+        pass: &Backward<'_, T>,
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let schedule = Schedule::new(self, expansion, &expansion.antiderivative, carried, context)?;
+        context.stage(0.5, |context| {
+            side_by_side(
+                context,
+                |context| schedule.backward_to_queries(pass, context),
+                |context| schedule.backward_to_keys(pass, context),
+            )
+        })
+    }
+}
+
+impl<'a, T: Real> Schedule<'a, T> {
+    /// `basis` is that of the carried states.
+    fn new(
+        job: &'a Job<'a, T>,
+        expansion: &'a Expansion,
+        basis: &Basis,
+        carried: Carried<'a>,
+        context: &Context<'_>,
+    ) -> Result<Self, Error> {
+        require(
+            job.width() == basis.width && job.value_width() == expansion.value_width,
+            "the head's widths differ from the expansion's",
+        )?;
+        for state in [carried.keys, carried.queries].into_iter().flatten() {
+            basis.check_state(state)?;
+            let from_first = |span: Span| span.start == job.key_rows.start;
+            require(
+                job.spans.first_not(&job.query_rows, from_first) == job.query_rows.end,
+                "a carried state cannot serve several segments",
+            )?;
+        }
+        let chunks = chunks(job, expansion.chunk_rows())?;
+        Ok(Self {
+            job,
+            expansion,
+            kernels: T::kernels(context.instructions),
+            carried,
+            steps: query_steps(&chunks),
+            chunks,
+        })
+    }
+
+    /// The diagonal of chunk `index`. Its keys are mostly those that join the state next, so all of
+    /// them are packed now, once.
+    fn diagonal<'p>(
+        &'p self,
+        index: usize,
+        queries: &'p [T],
+        keys: &mut Panels<'_, T>,
+        advance: &'p dyn Fn(usize) -> Result<(), Error>,
+    ) -> Result<Pairs<'p, T>, Error> {
+        let Chunk { rows, held, .. } = &self.chunks[index];
+        if let Some(next) = self.chunks.get(index + 1)
+            && next.held.end - held.end <= LONG_CHUNK
+        {
+            keys.get(held.end..next.held.end)?;
+        }
+        Ok(Pairs {
+            job: self.job,
+            kernels: &*self.kernels,
+            spans: self.job.spans.within(held.end..usize::MAX),
+            rows: rows.clone(),
+            queries,
+            advance,
+        })
+    }
+
+    fn forward(&self, sink: TotalSink<'_, T>, context: &Context<'_>) -> Result<(), Error> {
+        let basis = &self.expansion.polynomial;
+        let sweep = Sweep {
+            basis,
+            readers: &[basis],
+            spheres: self.expansion.keys_to_queries(),
+            sources: self.job.keys,
+            carried: self.carried.keys,
+            steps: &self.steps,
+        };
+        let panel = || Panel::new(self.job.queries);
+        sweep.run(context, panel, |index, panel, worker| {
+            let Chunk { rows, readers, .. } = &self.chunks[index];
+            let queries = panel.get(rows.clone())?;
+            let [totals, shifts] =
+                (worker.sums).pieces([rows.len() * basis.columns, rows.len()])?;
+            let advance = |_| context.advance(0, 1);
+            let diagonal = self.diagonal(index, queries, &mut worker.sources, &advance)?;
+            diagonal.forward(&mut worker.sources, totals, None, &mut worker.space)?;
+            if worker.has_state {
+                self.kernels.read(
+                    basis,
+                    &worker.weighted[0],
+                    &queries[..readers.len() * basis.width],
+                    &mut totals[..readers.len() * basis.columns],
+                    &mut worker.space.tile,
+                )?;
+            }
+            shifts.fill(T::zero());
+            sink(rows.clone(), totals, shifts);
+            Ok(())
+        })
+    }
+
+    fn query_side<'p>(&'p self, pass: &Backward<'p, T>) -> Side<'p, T> {
+        Side {
+            points: self.job.queries,
+            payload: pass.cotangents,
+        }
+    }
+
+    /// All of the queries' sums, and the diagonal's part of the others.
+    fn backward_to_queries(
+        &self,
+        pass: &Backward<'_, T>,
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let gradient = self.expansion.gradient();
+        let sweep = Sweep {
+            basis: &self.expansion.antiderivative,
+            readers: &[gradient],
+            spheres: self.expansion.keys_to_queries(),
+            sources: self.job.keys,
+            carried: self.carried.keys,
+            steps: &self.steps,
+        };
+        let panels = || Panels::new(self.query_side(pass));
+        sweep.run(context, panels, |index, panels, worker| {
+            let Chunk { rows, readers, .. } = &self.chunks[index];
+            let queries = panels.get(rows.clone())?;
+            let [sums] = worker.sums.pieces([rows.len() * queries.width])?;
+            let cotangents = Cotangents {
+                rows: queries.payload,
+                shifts: &[T::zero(); LONG_CHUNK][..rows.len()],
+            };
+            let advance = |_| context.advance(0, 1);
+            let diagonal = self.diagonal(index, queries.points, &mut worker.sources, &advance)?;
+            diagonal.backward(
+                &mut worker.sources,
+                cotangents,
+                sums,
+                pass,
+                &mut worker.space,
+            )?;
+            if worker.has_state {
+                self.kernels.pull_back(
+                    gradient,
+                    &worker.weighted[0],
+                    queries.slice(0..readers.len()),
+                    &mut sums[..readers.len() * queries.width],
+                    &mut worker.space.tile,
+                )?;
+            }
+            (pass.query_sink)(rows.clone(), sums);
+            Ok(())
+        })
+    }
+
+    /// The state's part of the sums of keys and values.
+    fn backward_to_keys(&self, pass: &Backward<'_, T>, context: &Context<'_>) -> Result<(), Error> {
+        let gradient = self.expansion.gradient();
+        let polynomial = &self.expansion.polynomial;
+        let carried_to = self.carried.queries.map(|_| self.job.key_rows.clone());
+        let steps = key_steps(&self.steps, carried_to, self.expansion.chunk_rows());
+        let sweep = Sweep {
+            basis: &self.expansion.antiderivative,
+            readers: &[gradient, polynomial],
+            spheres: self.expansion.queries_to_keys(),
+            sources: self.query_side(pass),
+            carried: self.carried.queries,
+            steps: &steps,
+        };
+        let panels = || Panels::new(self.job.keys);
+        sweep.run(context, panels, |index, panels, worker| {
+            if !worker.has_state {
+                return Ok(());
+            }
+            let rows = &steps[index].targets;
+            let keys = panels.get(rows.clone())?;
+            let lengths = [keys.points.len(), keys.payload.len()];
+            let [key_sums, value_sums] = worker.sums.zeroed_pieces(lengths)?;
+            let scratch = &mut worker.space.tile;
+            (self.kernels).pull_back(gradient, &worker.weighted[0], keys, key_sums, scratch)?;
+            (self.kernels).read(
+                polynomial,
+                &worker.weighted[1],
+                keys.points,
+                value_sums,
+                scratch,
+            )?;
+            (pass.key_sink)(rows.clone(), key_sums);
+            (pass.value_sink)(rows.clone(), value_sums);
+            Ok(())
+        })
+    }
+}
+
+/// Runs two sweeps, with half of the threads each if they divide evenly.
+fn side_by_side(
+    context: &Context<'_>,
+    first: impl FnOnce(&Context<'_>) -> Result<(), Error> + Send,
+    second: impl FnOnce(&Context<'_>) -> Result<(), Error> + Send,
+) -> Result<(), Error> {
+    if context.parts() % 2 == 1 {
+        return first(context).and_then(|()| second(context));
+    }
+    let half = Context {
+        threads: context.parts() / 2,
+        ..*context
+    };
+    let (first, second) = rayon::join(|| first(&half), || second(&half));
+    first.and(second)
+}
