@@ -1,13 +1,13 @@
 //! The abstraction that the factored steps are written over.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use expoly::ExpPolynomial;
-use faer::{Mat, MatRef};
+use faer::MatRef;
 use lowrank::{LowRank, row_kronecker};
-use ndarray::{Array2, Array3, ArrayView2};
+use ndarray::{Array2, ArrayView2};
 
+use super::form::{Contraction, Form, Meter};
 use super::low_rank::Features;
 use super::toeplitz::ToeplitzSum;
 use crate::certificate::rounding_allowance;
@@ -16,46 +16,6 @@ use crate::limits::check_entries;
 use crate::paper::matrix::{check_matrix, check_result, from_faer, from_lowrank, largest, to_faer};
 use crate::paper::weights::{LogitBounds, Weights};
 use crate::{Error, Precision, Progress};
-
-/// Counts the work of a kernel, and passes on how far each of its products has come.
-#[derive(Debug, Default)]
-pub(super) struct Meter {
-    operations: AtomicU64,
-    pub progress: Progress,
-}
-
-impl Meter {
-    pub(super) fn count(&self, operations: usize) {
-        self.operations.fetch_add(operations as u64, Relaxed);
-    }
-}
-
-/// `Σ_ij M_ij A1[i, a] A2[j, b] W_{i−j} / d`, for an `n × n` matrix `M`.
-pub(in crate::paper) struct Contraction {
-    /// `[d, d, |S|]`.
-    pub full: Array3<f64>,
-    /// If the form passes through them, the sums for each lag, without `W`: column `a d + b`.
-    pub by_lag: Option<Mat<f64>>,
-}
-
-/// What both forms of `ũ` can do in almost linear time.
-pub(super) trait Form: Send + Sync {
-    fn terms(&self) -> usize;
-    /// `ũ x`, or `ũᵀ x`.
-    fn multiply(
-        &self,
-        x: MatRef<'_, f64>,
-        transposed: bool,
-        meter: &Meter,
-    ) -> Result<Mat<f64>, Error>;
-    /// The contraction of `ũ ∘ (U Vᵀ)`, given `U ⊘ A1` and `V ⊘ A2`.
-    fn contract(
-        &self,
-        left: MatRef<'_, f64>,
-        right: MatRef<'_, f64>,
-        meter: &Meter,
-    ) -> Result<Contraction, Error>;
-}
 
 /// The matrix `ũ_ij = p(Q_i W_{i−j} K_jᵀ / d)`. Its terms are made when they are used, so memory
 /// does not grow with their number.
@@ -185,10 +145,7 @@ impl Kernel {
 
     pub(in crate::paper) fn with_progress(self, progress: Progress) -> Self {
         Self {
-            meter: Meter {
-                progress,
-                ..self.meter
-            },
+            meter: self.meter.with_progress(progress),
             ..self
         }
     }
@@ -205,7 +162,7 @@ impl Kernel {
 
     /// The work so far: multiply-adds for the low-rank form, Fourier transforms for the other.
     pub fn operations(&self) -> u64 {
-        self.meter.operations.load(Relaxed)
+        self.meter.operations()
     }
 }
 
@@ -283,22 +240,4 @@ impl Factored<'_> {
                 .contract(left.as_ref(), right.as_ref(), &self.kernel.meter)?;
         check_result("G", &contraction.full).map(|()| contraction)
     }
-}
-
-/// Runs `work` once for each thread, and adds the results in order.
-pub(super) fn summed_over_threads(
-    tasks: usize,
-    work: impl Fn(std::iter::StepBy<std::ops::Range<usize>>) -> Result<Mat<f64>, Error> + Sync,
-) -> Result<Mat<f64>, Error> {
-    use rayon::prelude::*;
-    let threads = rayon::current_num_threads().min(tasks).max(1);
-    let parts: Vec<_> = (0..threads)
-        .into_par_iter()
-        .map(|thread| work((thread..tasks).step_by(threads)))
-        .collect::<Result<_, _>>()?;
-    let add = |mut total: Mat<f64>, part: Mat<f64>| {
-        total += part;
-        total
-    };
-    Ok(parts.into_iter().reduce(add).unwrap_or_else(Mat::new))
 }

@@ -11,7 +11,7 @@ use ndarray::{Array3, ArrayView2};
 use rayon::prelude::*;
 use rope_kernels::RunningSum;
 
-use super::kernel::{Contraction, Form, Meter, summed_over_threads};
+use super::form::{Contraction, Form, Meter, summed_over_threads};
 use crate::certificate::product;
 use crate::paper::matrix::{from_faer, from_lowrank, largest, row_norms};
 use crate::paper::weights::{Wave, waves};

@@ -12,7 +12,7 @@ use faer::{Mat, MatRef};
 use ndarray::{Array3, ArrayView2};
 use toeplitz_fft::{Complex, Fourier, Scratch};
 
-use super::kernel::{Contraction, Form, Meter, summed_over_threads};
+use super::form::{Contraction, Form, Meter, summed_over_threads};
 use super::terms::Terms;
 use crate::Error;
 use crate::paper::Weights;
