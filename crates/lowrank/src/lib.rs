@@ -1,12 +1,21 @@
-#![doc = include_str!("../README.md")]
+#![cfg_attr(feature = "faer", doc = include_str!("../README.md"))]
+#![cfg_attr(
+    not(feature = "faer"),
+    doc = "Monomials in graded order, with their weights."
+)]
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "faer")]
 mod factored;
+#[cfg(feature = "faer")]
 mod kronecker;
 mod monomials;
 
+#[cfg(feature = "faer")]
 pub use factored::LowRank;
+#[cfg(feature = "faer")]
 pub use faer;
+#[cfg(feature = "faer")]
 pub use kronecker::{kronecker, row_kronecker, vectorize};
 pub use monomials::Monomials;
 
@@ -39,6 +48,7 @@ pub enum Error {
     NoConvergence,
 }
 
+#[cfg(feature = "faer")]
 fn check_size(what: &'static str, expected: usize, found: usize) -> Result<(), Error> {
     if expected == found {
         Ok(())
@@ -52,6 +62,7 @@ fn check_size(what: &'static str, expected: usize, found: usize) -> Result<(), E
 }
 
 /// Refuses a result with more than 2³² entries, given the factors of its size.
+#[cfg(feature = "faer")]
 fn check_entries(factors: &[usize]) -> Result<(), Error> {
     let entries: f64 = factors.iter().map(|&factor| factor.max(1) as f64).product();
     if entries > f64::from(u32::MAX) + 1.0 {

@@ -3,9 +3,12 @@
 //! `p(<q, k>) = Σ_m c_|m| · multinomial(m) · q^m k^m`, where `m` runs over the `C(d+g, g)` monomials
 //! of degree at most `g` in `d` variables. The plain tensor power would need `d^g` of them.
 
+#[cfg(feature = "faer")]
 use faer::{Mat, MatRef};
 
-use crate::{Error, LowRank, check_entries, check_size};
+use crate::Error;
+#[cfg(feature = "faer")]
+use crate::{LowRank, check_entries, check_size};
 
 const MAX_COUNT: f64 = (1 << 26) as f64;
 /// Keeps every multinomial coefficient finite.
@@ -166,6 +169,7 @@ impl Monomials {
     ///
     /// # Errors
     /// If `points` has not one column for each variable, or the result is too large.
+    #[cfg(feature = "faer")]
     pub fn features(&self, points: MatRef<'_, f64>) -> Result<Mat<f64>, Error> {
         check_size("columns of the points", self.variables, points.ncols())?;
         check_entries(&[points.nrows(), self.list.len()])?;
@@ -184,6 +188,7 @@ impl Monomials {
     ///
     /// # Errors
     /// If there is not one coefficient for each degree, or as for [`Self::features`] and [`LowRank::new`].
+    #[cfg(feature = "faer")]
     pub fn kernel(
         &self,
         coefficients: &[f64],

@@ -7,12 +7,14 @@
 //! |γ̃_ij − γ_ij| ≤ 5η b_i s_ij      Σ_j |γ̃_ij − γ_ij| ≤ 3η b_i
 //! ```
 //!
-//! where `b_i = ‖g_i‖ max‖v_j‖` bounds `|<g_i, v_j>|`. Each output is linear in `s` or `γ`.
+//! where `b_i = ‖g_i‖ max‖v_j‖` bounds `|<g_i, v_j>|`. Each output is linear in `s` or `γ`. A
+//! gradient `h_i` of the log-sum-exp adds `s_ij h_i` to `γ_ij`, for which the first line holds.
 //!
 //! The 5 and the 3 are rounded up from `2 + √5` and `1 + √2`: `out_i` and its error are as a mean
 //! and a deviation, whose squares add up to at most `max‖v_j‖²`.
 
 use crate::Precision;
+use crate::factor::Factor;
 
 /// The part of the tolerance set aside for rounding. It is measured, not proved: the monomials of
 /// one weight sum to as much as `e^R` in size, while the weight may be as small as `e^−R`.
@@ -50,6 +52,12 @@ pub(crate) fn excess_rounding(
     } else {
         error
     }
+}
+
+/// Whether a polynomial's two terms of a key's gradient may be rounded to this type before they are
+/// added. That costs at most `δ/4`, which the 5 above has to spare beside [`excess_rounding`].
+pub(crate) fn bears_rounding(stored: Precision, delta: f64) -> bool {
+    stored.unit_roundoff() <= delta / 16.0
 }
 
 /// How far from 1 the norm of a unit vector may be. Normalising in `f32` stays well within this.
@@ -107,17 +115,59 @@ impl Norms {
         let GradientSizes {
             scale,
             rotation,
-            upstream,
-            column,
+            rows,
+            columns,
             out_error,
         } = *sizes;
         let row_sum = 3.0 * eta + out_error;
         let entry = 5.0 * eta + (1.0 + 2.0 * eta) * out_error;
         [
-            product([row_sum, scale, rotation, self.value, upstream, self.key]),
-            product([entry, scale, rotation, self.value, column, self.query]),
-            product([2.0 * eta, column]),
+            product([row_sum, scale, rotation, self.value, rows.out, self.key])
+                + product([eta, scale, rotation, rows.lse, self.key]),
+            product([entry, scale, rotation, self.value, columns.out, self.query])
+                + product([2.0 * eta, scale, rotation, columns.lse, self.query]),
+            product([2.0 * eta, columns.out]),
         ]
+    }
+}
+
+/// A size of `g`, the gradient of the output, and the same of `h`, that of the log-sum-exp.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct UpstreamSize {
+    pub out: f64,
+    pub lse: f64,
+}
+
+impl UpstreamSize {
+    pub(crate) const INFINITE: Self = Self {
+        out: f64::INFINITY,
+        lse: f64::INFINITY,
+    };
+
+    /// What may vanish beside the other, where `g` has the gain `upstream`, and `h` that times `value`.
+    pub(crate) fn roundoff(precision: Precision, upstream: Factor, value: Factor) -> Self {
+        Self {
+            out: upstream.recip().times(precision.unit_roundoff()),
+            lse: (upstream * value).recip().times(precision.unit_roundoff()),
+        }
+    }
+
+    pub(crate) fn is_finite(self) -> bool {
+        self.out.is_finite() && self.lse.is_finite()
+    }
+
+    pub(crate) fn max(self, other: Self) -> Self {
+        Self {
+            out: self.out.max(other.out),
+            lse: self.lse.max(other.lse),
+        }
+    }
+
+    pub(crate) fn plus(self, other: Self) -> Self {
+        Self {
+            out: self.out + other.out,
+            lse: self.lse + other.lse,
+        }
     }
 }
 
@@ -128,10 +178,10 @@ pub(crate) struct GradientSizes {
     pub scale: f64,
     /// The norm of the rotation.
     pub rotation: f64,
-    /// `max‖g_i‖`.
-    pub upstream: f64,
-    /// A bound on `Σ_i s_ij ‖g_i‖` for every key.
-    pub column: f64,
+    /// `max‖g_i‖` and `max|h_i|`.
+    pub rows: UpstreamSize,
+    /// Bounds on `Σ_i s_ij ‖g_i‖` and on `Σ_i s_ij |h_i|` for every key.
+    pub columns: UpstreamSize,
     /// The [`excess_rounding`] of the output that was read.
     pub out_error: f64,
 }

@@ -60,6 +60,12 @@ impl Factor {
         })
     }
 
+    /// The factor itself, if one multiplication can apply it.
+    #[inline(always)]
+    pub(crate) fn as_number(self) -> Option<f64> {
+        (self.exponent.abs() <= STEP).then(|| self.times(1.0))
+    }
+
     /// Two numbers well inside the range whose product this is, if it is at all near the range.
     pub(crate) fn halves(self) -> [f64; 2] {
         let half = Self::power_of_two(self.exponent / 2);

@@ -2,21 +2,26 @@
 
 mod attention;
 mod certificate;
+#[cfg(feature = "config")]
 mod config;
+mod engine;
 mod error;
 mod factor;
 mod limits;
+mod memory;
+mod modes;
+#[cfg(feature = "paper")]
 pub mod paper;
 mod planner;
 mod progress;
 mod report;
 mod rope;
 
-pub use attention::{
-    Attention, Forecast, Forward, Gradients, Inputs, Saved, Shard, Stream, Survey,
-};
+pub use attention::{Attention, Forward, Gradients, Inputs, Saved};
+#[cfg(feature = "config")]
 pub use config::{ModelConfig, ModelSettings};
 pub use error::Error;
+pub use modes::{Forecast, Shard, Stream, Survey};
 pub use progress::Progress;
 pub use report::{Method, Plan, Precision, Report};
 pub use rope::{Layout, Rope, Scaling};

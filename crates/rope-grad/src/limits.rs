@@ -1,7 +1,6 @@
 //! Stated limits, and the checks that run before anything is allocated.
 
-use ndarray::{Array, ArrayView, Dimension, IntoDimension};
-use rayon::prelude::*;
+use ndarray::{ArrayView, Dimension};
 
 use crate::error::ensure;
 use crate::{Error, Real};
@@ -13,6 +12,15 @@ pub(crate) const MAX_WIDTH: usize = 1 << 14;
 pub(crate) const MAX_POSITION: u64 = 1 << 52;
 pub(crate) const DEFAULT_MEMORY: usize = 1 << 30;
 
+pub(crate) fn check_tolerance(tolerance: f64) -> Result<(), Error> {
+    ensure!(
+        (0.0..1.0).contains(&tolerance),
+        Setting,
+        "the tolerance must be at least 0 and below 1, but is {tolerance}"
+    );
+    Ok(())
+}
+
 pub(crate) fn check_entries(name: &str, shape: &[usize]) -> Result<(), Error> {
     let entries: f64 = shape.iter().map(|&length| length.max(1) as f64).product();
     ensure!(
@@ -21,42 +29,6 @@ pub(crate) fn check_entries(name: &str, shape: &[usize]) -> Result<(), Error> {
         "{name} has shape {shape:?}; the limit is 2^34 entries"
     );
     Ok(())
-}
-
-/// An array of zeros, or an error where an ordinary allocation would abort.
-pub(crate) fn zeros<T: Real, D: IntoDimension>(
-    name: &str,
-    shape: D,
-) -> Result<Array<T, D::Dim>, Error> {
-    allocate(name, shape, |length| bytemuck::try_zeroed_vec(length).ok())
-}
-
-/// [`zeros`] for a result that all threads will write. The allocator would clear it on one thread.
-pub(crate) fn zeros_in_parallel<T: Real, D: IntoDimension>(
-    name: &str,
-    shape: D,
-) -> Result<Array<T, D::Dim>, Error> {
-    allocate(name, shape, |length| {
-        let mut entries = Vec::new();
-        entries.try_reserve_exact(length).ok()?;
-        entries.par_extend(rayon::iter::repeat_n(T::zero(), length).with_min_len(1 << 16));
-        Some(entries)
-    })
-}
-
-fn allocate<T, D: IntoDimension>(
-    name: &str,
-    shape: D,
-    entries: impl FnOnce(usize) -> Option<Vec<T>>,
-) -> Result<Array<T, D::Dim>, Error> {
-    let shape = shape.into_dimension();
-    check_entries(name, shape.as_array_view().as_slice().unwrap_or_default())?;
-    let entries = entries(shape.size()).ok_or_else(|| {
-        Error::TooLarge(format!(
-            "there is not enough memory for {name}, of shape {shape:?}"
-        ))
-    })?;
-    Array::from_shape_vec(shape, entries).map_err(|error| Error::Shape(error.to_string()))
 }
 
 /// Names the first entry that is not finite. `prefix` is the place of `view` in its tensor.

@@ -1,8 +1,9 @@
 //! The tensors of one call, and the rules that their shapes follow.
 
-use ndarray::{ArrayView2, ArrayView4};
+use ndarray::{ArrayView2, ArrayView4, Ix2, Ix4};
 use serde::{Deserialize, Serialize};
 
+use super::View;
 use crate::Error;
 use crate::error::ensure;
 use crate::limits::{MAX_HEADS, MAX_POSITION, MAX_WIDTH, check_entries};
@@ -11,17 +12,18 @@ use crate::limits::{MAX_HEADS, MAX_POSITION, MAX_WIDTH, check_entries};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Inputs<'a, T> {
-    pub(super) q: ArrayView4<'a, T>,
-    pub(super) k: ArrayView4<'a, T>,
-    pub(super) v: ArrayView4<'a, T>,
-    pub(super) query_positions: Option<ArrayView2<'a, i64>>,
-    pub(super) key_positions: Option<ArrayView2<'a, i64>>,
-    pub(super) key_mask: Option<ArrayView2<'a, bool>>,
+    pub(crate) q: View<'a, T, Ix4>,
+    pub(crate) k: View<'a, T, Ix4>,
+    pub(crate) v: View<'a, T, Ix4>,
+    pub(crate) query_positions: Option<View<'a, i64, Ix2>>,
+    pub(crate) key_positions: Option<View<'a, i64, Ix2>>,
+    pub(crate) key_mask: Option<View<'a, bool, Ix2>>,
+    pub(crate) segment_ids: Option<View<'a, i64, Ix2>>,
 }
 
 /// The sizes that do not depend on the length.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Heads {
+pub(crate) struct Heads {
     pub batch: usize,
     pub query_heads: usize,
     pub key_heads: usize,
@@ -30,11 +32,11 @@ pub(super) struct Heads {
 
 impl Heads {
     /// Key heads over the whole batch.
-    pub(super) fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.batch * self.key_heads
     }
 
-    pub(super) fn group(&self) -> usize {
+    pub(crate) fn group(&self) -> usize {
         self.query_heads.checked_div(self.key_heads).unwrap_or(1)
     }
 }
@@ -60,6 +62,7 @@ impl<'a, T> Inputs<'a, T> {
             query_positions: None,
             key_positions: None,
             key_mask: None,
+            segment_ids: None,
         }
     }
 
@@ -88,29 +91,33 @@ impl<'a, T> Inputs<'a, T> {
         }
     }
 
-    /// The same views for a shorter time, which `ndarray` does not allow by itself.
-    pub(super) fn reborrow<'b>(&self) -> Inputs<'b, T>
-    where
-        'a: 'b,
-    {
-        Inputs {
-            q: self.q.reborrow(),
-            k: self.k.reborrow(),
-            v: self.v.reborrow(),
-            query_positions: self.query_positions.map(ArrayView2::reborrow),
-            key_positions: self.key_positions.map(ArrayView2::reborrow),
-            key_mask: self.key_mask.map(ArrayView2::reborrow),
+    /// Packs several sequences into one: `[batch, nk]` or `[1, nk]`. A new one starts wherever the id
+    /// changes. A query sees only the keys of the sequence that its slot `query_offset + i` is in.
+    pub fn segment_ids(self, ids: impl Into<Option<ArrayView2<'a, i64>>>) -> Self {
+        Self {
+            segment_ids: ids.into(),
+            ..self
         }
     }
 
-    /// The numbers of queries and of keys.
-    pub(super) fn lengths(&self) -> [usize; 2] {
-        [self.q.dim().2, self.k.dim().2]
+    pub(crate) fn queries(&self) -> usize {
+        self.q.dim().2
     }
 
-    pub(super) fn check(&self) -> Result<Heads, Error> {
-        let (q, k, v) = (self.q.shape(), self.k.shape(), self.v.shape());
-        let (batch, query_heads, key_heads, widths) = (q[0], q[1], k[1], [q[3], v[3]]);
+    pub(crate) fn keys(&self) -> usize {
+        self.k.dim().2
+    }
+
+    pub(crate) fn out_shape(&self) -> [usize; 4] {
+        let (batch, heads, queries, _) = self.q.dim();
+        [batch, heads, queries, self.v.dim().3]
+    }
+
+    pub(crate) fn check_shapes(&self, query_offset: usize) -> Result<Heads, Error> {
+        let [q, k, v] = [&self.q, &self.k, &self.v].map(|tensor| tensor.shape());
+        let (batch, query_heads, queries, width) = self.q.dim();
+        let (_, key_heads, keys, value_width) = self.v.dim();
+        let widths = [width, value_width];
         ensure!(
             k[..3] == v[..3],
             Shape,
@@ -132,26 +139,22 @@ impl<'a, T> Inputs<'a, T> {
             TooLarge,
             "q has shape {q:?}; the limit is 2^22 heads in a batch"
         );
-        for (name, shape) in [
-            ("q", q),
-            ("k", k),
-            ("v", v),
-            ("out", &[batch, query_heads, q[2], v[3]]),
-        ] {
+        for (name, shape) in [("q", q), ("k", k), ("v", v), ("out", &self.out_shape())] {
             check_entries(name, shape)?;
         }
         let per_token = [
             (
                 "q_positions",
                 self.query_positions.map(|view| view.dim()),
-                q[2],
+                queries,
             ),
             (
                 "k_positions",
                 self.key_positions.map(|view| view.dim()),
-                k[2],
+                keys,
             ),
-            ("key_mask", self.key_mask.map(|view| view.dim()), k[2]),
+            ("key_mask", self.key_mask.map(|view| view.dim()), keys),
+            ("segment_ids", self.segment_ids.map(|view| view.dim()), keys),
         ];
         for (name, shape, length) in per_token {
             let (rows, columns) = shape.unwrap_or((1, length));
@@ -161,14 +164,11 @@ impl<'a, T> Inputs<'a, T> {
                 "{name} must have shape [{batch}, {length}], but has [{rows}, {columns}]"
             );
         }
-        let mut positions = [self.query_positions, self.key_positions]
-            .into_iter()
-            .flatten()
-            .flatten();
         ensure!(
-            positions.all(|position| position.unsigned_abs() <= MAX_POSITION),
-            TooLarge,
-            "a position is past the limit of ±2^52"
+            self.segment_ids.is_none() || queries == 0 || query_offset + queries <= keys,
+            Shape,
+            "segment_ids cover {keys} slots, but the last query sits at {}",
+            query_offset + queries - 1
         );
         Ok(Heads {
             batch,
@@ -178,18 +178,31 @@ impl<'a, T> Inputs<'a, T> {
         })
     }
 
-    /// The highest position plus one, where tokens without given positions count from `first`.
-    pub(super) fn span(&self, first: [usize; 2]) -> u64 {
-        let given = [self.query_positions, self.key_positions].map(|view| {
-            view.map(|view| view.fold(0, |end, &position| end.max(position + 1)) as u64)
-        });
-        (0..2)
-            .map(|side| given[side].unwrap_or((first[side] + self.lengths()[side]) as u64))
-            .fold(0, u64::max)
+    pub(crate) fn check_positions(&self) -> Result<(), Error> {
+        let mut positions = [self.query_positions, self.key_positions]
+            .into_iter()
+            .flatten()
+            .flatten();
+        ensure!(
+            positions.all(|position| position.unsigned_abs() <= MAX_POSITION),
+            TooLarge,
+            "a position is past the limit of ±2^52"
+        );
+        Ok(())
+    }
+
+    /// The highest position plus one. Keys without given positions count from `start`.
+    pub(crate) fn length_for_rotation(&self, start: usize, query_offset: usize) -> u64 {
+        let end = |given: Option<ArrayView2<'_, i64>>, counted: usize| match given {
+            Some(given) => given.fold(0, |end, &position| end.max(position + 1)) as u64,
+            None => counted as u64,
+        };
+        let queries = end(self.query_positions, start + query_offset + self.queries());
+        queries.max(end(self.key_positions, start + self.keys()))
     }
 }
 
-pub(super) fn check_widths(widths: [usize; 2]) -> Result<(), Error> {
+pub(crate) fn check_widths(widths: [usize; 2]) -> Result<(), Error> {
     ensure!(
         !widths.contains(&0),
         Shape,

@@ -79,7 +79,7 @@ pub(super) fn kind<'a>(
     }))
 }
 
-fn is_turned(
+pub(super) fn is_turned(
     model: Fields<'_>,
     family: &Family,
     layer: usize,

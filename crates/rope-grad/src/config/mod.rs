@@ -6,6 +6,9 @@ mod json;
 mod layers;
 mod rules;
 mod unread;
+mod window;
+
+use std::ops::Range;
 
 use serde::Serialize;
 use serde_json::{Map, Value};
@@ -14,6 +17,7 @@ use crate::error::ensure;
 use crate::{Error, Layout, Rope};
 use families::Family;
 use fields::Fields;
+use window::WindowRule;
 
 const MAX_BYTES: usize = 16 << 20;
 const MAX_LAYERS: u64 = 4096;
@@ -35,6 +39,7 @@ pub struct ModelConfig {
     root: Map<String, Value>,
     layer: Option<usize>,
     layout: Option<Layout>,
+    read_window: bool,
 }
 
 /// What a configuration says about one attention layer.
@@ -49,7 +54,11 @@ pub struct ModelSettings {
     pub scale: f64,
     /// The rotation. Some models have layers without one.
     pub rope: Option<Rope>,
-    /// Features of the model's attention that this crate does not apply, such as a sliding window.
+    /// Under [`ModelConfig::read_window`], the left and the right limit for
+    /// [`crate::Attention::window_size`], if the layer has a window.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub window_size: Option<(usize, usize)>,
+    /// Features of the model's attention that these settings leave out, such as a cap on the logits.
     /// Show them to the user.
     pub not_applied: Vec<String>,
     /// For a model type that is not known: what was assumed, and which keys were not read. Show this too.
@@ -80,6 +89,7 @@ impl ModelConfig {
             root: json::parse_object(bytes)?,
             layer: None,
             layout: None,
+            read_window: false,
         })
     }
 
@@ -96,6 +106,15 @@ impl ModelConfig {
     pub fn layout(self, layout: impl Into<Option<Layout>>) -> Self {
         Self {
             layout: layout.into(),
+            ..self
+        }
+    }
+
+    /// Puts a sliding window into [`ModelSettings::window_size`], for a caller that applies it. It
+    /// stays in [`ModelSettings::not_applied`] otherwise, or if the model type's rule is not known.
+    pub fn read_window(self, read_window: bool) -> Self {
+        Self {
+            read_window,
             ..self
         }
     }
@@ -123,7 +142,20 @@ impl ModelConfig {
             .unwrap_or_else(Family::assumed)
             .with_layout(self.layout);
         let head = self.head(file, &family)?;
-        let mut not_applied = unread::features(file, &family, self.layer)?;
+        let rule = WindowRule::of(model_type, file).filter(|_| self.read_window);
+        let mut not_applied = unread::features(file, &family, self.layer, rule.is_some())?;
+        let reaches = rule
+            .map(|rule| self.reaches(file, &family, &rule))
+            .transpose()?;
+        let reach = match reaches.unwrap_or_default()[..] {
+            [] => None,
+            [shared] => shared,
+            _ => {
+                not_applied
+                    .push("sliding_window, which needs a layer number as layers differ,".into());
+                None
+            }
+        };
         if is_known {
             not_applied.extend(self.ignored_keys(file, &family, &head));
         }
@@ -133,8 +165,38 @@ impl ModelConfig {
             head_dim: head.width,
             scale: head.scale,
             rope: head.rope,
+            window_size: reach.map(|reach| (reach, reach)),
             not_applied,
         })
+    }
+
+    /// The chosen layer, or all of them.
+    fn layers(&self, model: Fields<'_>) -> Result<Range<usize>, Error> {
+        let count = layers::count(model)?;
+        match (self.layer, count) {
+            (Some(layer), Some(count)) if layer as u64 >= count => Err(Error::Config(format!(
+                "there is no layer {layer}: the model has {count}, counted from 0"
+            ))),
+            (Some(layer), _) => Ok(layer..layer.saturating_add(1)),
+            (None, _) => Ok(0..count.unwrap_or(32).clamp(1, MAX_LAYERS) as usize),
+        }
+    }
+
+    /// How far those layers see, with repeats left out.
+    fn reaches(
+        &self,
+        file: Fields<'_>,
+        family: &Family,
+        rule: &WindowRule,
+    ) -> Result<Vec<Option<usize>>, Error> {
+        let fields = family.fields(file.0);
+        let model = Fields(&fields);
+        let reaches = self
+            .layers(model)?
+            .map(|layer| rule.reach(model, family, layer));
+        let mut reaches = reaches.collect::<Result<Vec<_>, _>>()?;
+        reaches.dedup();
+        Ok(reaches)
     }
 
     /// That of the chosen layer, or the one that all layers share.
@@ -159,18 +221,9 @@ impl ModelConfig {
                 .map(|parameters| rules::rope(model, Fields(&parameters), family, width))
                 .transpose()
         };
-        let count = layers::count(model)?;
-        let rope = of_layer(match (self.layer, count) {
-            (Some(layer), Some(count)) if layer as u64 >= count => {
-                return Err(Error::Config(format!(
-                    "there is no layer {layer}: the model has {count}, counted from 0"
-                )));
-            }
-            (layer, _) => layer.unwrap_or(0),
-        })?;
-        for layer in
-            (1..count.unwrap_or(32).min(MAX_LAYERS) as usize).filter(|_| self.layer.is_none())
-        {
+        let layers = self.layers(model)?;
+        let rope = of_layer(layers.start)?;
+        for layer in layers.skip(1) {
             ensure!(
                 of_layer(layer)? == rope,
                 Config,

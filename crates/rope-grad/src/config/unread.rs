@@ -51,6 +51,7 @@ pub(super) fn features(
     file: Fields<'_>,
     family: &Family,
     layer: Option<usize>,
+    window_is_read: bool,
 ) -> Result<Vec<String>, Error> {
     let fields = family.fields(file.0);
     let model = Fields(&fields);
@@ -59,8 +60,10 @@ pub(super) fn features(
         .transpose()?
         .flatten();
     let windowed = model.flag("use_sliding_window")? != Some(false) && kind != Some(layers::FULL);
-    let mut features: Vec<String> = ["sliding_window", "local_attention", "attention_chunk_size"]
+    let mut features: Vec<String> = ["sliding_window", "local_attention"]
         .into_iter()
+        .filter(|_| !window_is_read)
+        .chain(["attention_chunk_size"])
         .filter(|_| windowed)
         .chain(["attn_logit_softcapping"])
         .filter_map(|key| model.get(key).map(|value| setting(key, value)))

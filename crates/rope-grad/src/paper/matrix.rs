@@ -3,6 +3,7 @@
 use faer::{Mat, MatRef};
 use ndarray::{Array2, ArrayView2, Axis};
 
+use super::room;
 use crate::Error;
 use crate::error::ensure;
 use crate::limits::{check_entries, check_finite};
@@ -39,6 +40,16 @@ pub(super) fn check_shape<T>(
         view.shape()
     );
     check_entries(name, view.shape())
+}
+
+/// The data of a solver. Nothing is read before all shapes are right, and there is room to work.
+pub(super) fn check_matrices(
+    matrices: &[(&'static str, ArrayView2<'_, f64>)],
+    shape: (usize, usize),
+) -> Result<(), Error> {
+    (matrices.iter()).try_for_each(|(name, view)| check_shape(name, view, shape))?;
+    room::for_projections(shape)?;
+    (matrices.iter()).try_for_each(|&(name, view)| check_finite(name, &[], view))
 }
 
 pub(super) fn check_matrix(

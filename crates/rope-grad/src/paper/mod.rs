@@ -37,6 +37,7 @@ mod fit;
 mod matrix;
 mod problem;
 mod results;
+mod room;
 mod route;
 mod solver;
 mod weights;

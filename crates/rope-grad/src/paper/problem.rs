@@ -2,9 +2,9 @@
 
 use ndarray::{Array2, ArrayView2};
 
-use super::Weights;
 use super::cancellation::projection;
-use super::matrix::{check_matrix, check_result};
+use super::matrix::{check_matrices, check_matrix, check_result};
+use super::{Weights, room};
 use crate::Error;
 
 /// The fixed data of the loss.
@@ -32,7 +32,7 @@ impl<'a> Problem<'a> {
     /// Takes the three inputs and the target `E`, all `n × d`.
     ///
     /// # Errors
-    /// If the shapes disagree or are empty, or an entry is not finite.
+    /// If the shapes disagree or are empty, memory would not hold a solution, or an entry is not finite.
     pub fn new(
         a1: ArrayView2<'a, f64>,
         a2: ArrayView2<'a, f64>,
@@ -41,9 +41,7 @@ impl<'a> Problem<'a> {
         weights: &'a Weights,
     ) -> Result<Self, Error> {
         weights.check(a1.dim())?;
-        for (name, matrix) in [("a1", a1), ("a2", a2), ("a3", a3), ("e", e)] {
-            check_matrix(name, matrix, a1.dim())?;
-        }
+        check_matrices(&[("a1", a1), ("a2", a2), ("a3", a3), ("e", e)], a1.dim())?;
         Ok(Self {
             a1,
             a2,
@@ -55,15 +53,20 @@ impl<'a> Problem<'a> {
 
     /// `Q`, `K` and `V`.
     pub(super) fn project(&self, parameters: &Parameters) -> Result<[Array2<f64>; 3], Error> {
-        let project = |a: ArrayView2<'_, f64>, name: &'static str, x: &Array2<f64>| {
-            check_matrix(name, x.view(), (a.ncols(), a.ncols()))?;
+        let Parameters { x1, x2, y } = parameters;
+        let width = self.a1.ncols();
+        for (name, x) in [("x1", x1), ("x2", x2), ("y", y)] {
+            check_matrix(name, x.view(), (width, width))?;
+        }
+        room::for_projections(self.a1.dim())?;
+        let project = |a: ArrayView2<'_, f64>, x: &Array2<f64>| {
             let projected = projection(a, x);
             check_result("Q, K or V", &projected).map(|()| projected)
         };
         Ok([
-            project(self.a1, "x1", &parameters.x1)?,
-            project(self.a2, "x2", &parameters.x2)?,
-            project(self.a3, "y", &parameters.y)?,
+            project(self.a1, x1)?,
+            project(self.a2, x2)?,
+            project(self.a3, y)?,
         ])
     }
 }

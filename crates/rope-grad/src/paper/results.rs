@@ -3,7 +3,7 @@
 use ndarray::{Array2, Array3, ArrayD, ArrayViewD, Axis, IxDyn};
 
 use super::Parameters;
-use crate::limits::zeros;
+use crate::memory::zeros;
 use crate::{Error, Report};
 
 /// An array whose last two axes are `d × d`, and zero off the support of `W`.

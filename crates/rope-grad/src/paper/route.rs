@@ -5,9 +5,9 @@
 use lowrank::Monomials;
 use ndarray::ArrayView2;
 
-use super::Weights;
 use super::factored::MAX_MONOMIALS;
 use super::weights::{Kind, LogitBounds};
+use super::{Weights, room};
 use crate::limits::bytes;
 use crate::planner::{Approximation, exact_plan, rounded};
 use crate::{Error, Method, Plan, Precision};
@@ -81,10 +81,19 @@ impl Router {
                 Ok(candidate.because("and it was asked for"))
             }
         };
-        Ok(match fast {
+        let (plan, approximation) = match fast {
             Ok(candidate) => (candidate.plan, Some(candidate.approximation)),
             Err(reason) => (exact_plan(Precision::F64, self.bounds.close, reason), None),
-        })
+        };
+        let sizes = room::Sizes {
+            shape: self.shape,
+            support: self.support.len() as f64,
+            profiles: self.profiles,
+            gradient: self.job != Job::Attend,
+            full: self.job == Job::Gradient { full: true },
+        };
+        room::for_plan(&plan, &sizes)?;
+        Ok((plan, approximation))
     }
 
     /// The quicker fast method, or the reason why the exact one runs.
@@ -123,7 +132,8 @@ impl Router {
             return Err("the tolerance is 0".into());
         }
         let approximation =
-            Approximation::with_terms(self.bounds.close, reach, tolerance, Precision::F64)?;
+            Approximation::with_terms(self.bounds.close, reach, tolerance, Precision::F64)
+                .map_err(|obstacle| obstacle.to_string())?;
         let degree = approximation.polynomial.degree();
         let monomials = Monomials::count(
             if toeplitz {

@@ -8,9 +8,13 @@ use ndarray::{Array3, ArrayView2, ArrayView3};
 use super::matrix::{column_maxima, largest, row_norms};
 use crate::certificate::product;
 use crate::error::ensure;
-use crate::limits::{MAX_WIDTH, check_entries, check_finite, zeros};
+use crate::limits::{MAX_WIDTH, check_entries, check_finite};
+use crate::memory::{check_room, zeros};
 use crate::rope::sin_cos;
 use crate::{Error, Rope};
+
+/// More than the lists of a table take for each place of its support.
+const BYTES_FOR_A_PLACE: usize = 200;
 
 /// The relative position weights.
 #[derive(Clone, Debug, PartialEq)]
@@ -74,11 +78,16 @@ impl Weights {
             w.shape()
         );
         check_entries("w", w.shape())?;
+        check_size(lags.div_ceil(2), d)?;
         check_finite("w", &[], w)?;
         let places = (0..d).flat_map(|row| (0..d).map(move |column| (row, column)));
-        let support: Vec<_> = places
-            .filter(|&(row, column)| (0..lags).any(|lag| w[[lag, row, column]] != 0.0))
-            .collect();
+        let places =
+            places.filter(|&(row, column)| (0..lags).any(|lag| w[[lag, row, column]] != 0.0));
+        check_room(
+            "the support of w",
+            places.clone().count() * BYTES_FOR_A_PLACE,
+        )?;
+        let support: Vec<_> = places.collect();
         Self::from_fn(lags.div_ceil(2), d, &support, |lag, row, column| {
             w[[(lags / 2).wrapping_add_signed(lag), row, column]]
         })

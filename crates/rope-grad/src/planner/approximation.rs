@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use expoly::ExpPolynomial;
 
+use super::cache;
 use super::cost::Design;
-use super::{cache, rounded};
+use super::reason::Obstacle;
 use crate::Precision;
 use crate::certificate::{UNIT_SLACK, rounding_allowance, sphere_allowance};
 
@@ -27,7 +28,7 @@ impl Approximation {
         tolerance: f64,
         precision: Precision,
         extra_allowance: f64,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, Obstacle> {
         let range = round_up(logit_bound.max(1e-9));
         let allowance = rounding_allowance(precision, range) + extra_allowance;
         Self::within(range, tolerance, allowance, precision)
@@ -35,12 +36,13 @@ impl Approximation {
     }
 
     /// For logits that are sums, whose terms may together reach `term_bound` in size.
+    #[cfg(feature = "paper")]
     pub(crate) fn with_terms(
         logit_bound: f64,
         term_bound: f64,
         tolerance: f64,
         precision: Precision,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, Obstacle> {
         let [range, reach] =
             [logit_bound, term_bound.max(logit_bound)].map(|bound| round_up(bound.max(1e-9)));
         let allowance = rounding_allowance(precision, reach);
@@ -77,11 +79,12 @@ impl Approximation {
     }
 }
 
-fn out_of_reach(reach: f64, tolerance: f64, precision: Precision) -> String {
-    format!(
-        "logits reach {}: rounding in {precision} leaves nothing of the tolerance {tolerance:.1e}",
-        rounded(reach)
-    )
+fn out_of_reach(reach: f64, tolerance: f64, precision: Precision) -> Obstacle {
+    Obstacle::Rounding {
+        reach,
+        tolerance,
+        precision,
+    }
 }
 
 /// Keeps 8 bits, so that nearby requests share a cached polynomial.

@@ -1,6 +1,7 @@
 //! Polynomials and their expansions, kept from call to call. A hit and a miss give the same bits.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
@@ -31,13 +32,14 @@ impl<K: Ord + Clone, V: Clone> Cache<K, V> {
         }
     }
 
-    fn get(&self, key: K, size: usize, make: impl FnOnce() -> V) -> V {
+    /// A failure is not kept: memory may be there next time.
+    fn get<E>(&self, key: K, size: usize, make: impl FnOnce() -> Result<V, E>) -> Result<V, E> {
         if let Some(contents) = &*self.contents.load()
             && let Some(found) = contents.entries.get(&key)
         {
-            return found.clone();
+            return Ok(found.clone());
         }
-        let value = make();
+        let value = make()?;
         if size <= self.capacity {
             self.contents.rcu(|old| {
                 let kept = old.as_ref().filter(|old| old.size + size <= self.capacity);
@@ -47,15 +49,16 @@ impl<K: Ord + Clone, V: Clone> Cache<K, V> {
                 Some(Arc::new(Contents { size, entries }))
             });
         }
-        value
+        Ok(value)
     }
 }
 
 pub(super) fn polynomial(range: f64, tolerance: f64) -> Option<Arc<ExpPolynomial>> {
     static CACHE: Cache<[u64; 2], Option<Arc<ExpPolynomial>>> = Cache::new(4096);
-    CACHE.get([range, tolerance].map(f64::to_bits), 1, || {
-        ExpPolynomial::new(range, tolerance).ok().map(Arc::new)
-    })
+    let Ok(found) = CACHE.get::<Infallible>([range, tolerance].map(f64::to_bits), 1, || {
+        Ok(ExpPolynomial::new(range, tolerance).ok().map(Arc::new))
+    });
+    found
 }
 
 /// `radii` are those of queries and keys, if they lie on spheres.
@@ -65,7 +68,7 @@ pub(super) fn expansion(
     radii: Option<[f64; 2]>,
 ) -> Result<Arc<Expansion>, Error> {
     type Key = (Vec<u64>, [usize; 2], Option<[u64; 2]>);
-    static CACHE: Cache<Key, Result<Arc<Expansion>, Error>> = Cache::new(1 << 20);
+    static CACHE: Cache<Key, Arc<Expansion>> = Cache::new(1 << 20);
     let size = 64.0 + lowrank::Monomials::count(widths[0], polynomial.degree() + 1);
     let coefficients = polynomial.coefficients();
     let key = (

@@ -4,11 +4,14 @@
 //! and Zen 4; only their ratios matter.
 
 use lowrank::Monomials;
+use rope_kernels::blocking::SHORT_CHUNK;
 
 use crate::Precision;
 
 /// What the polynomial costs a head of any length: conditioning, planning and empty states.
 const SET_UP: f64 = 3.5e6;
+/// For each query: half a chunk, and what the blocks along the diagonal waste.
+const DIAGONAL_PAIRS: f64 = (SHORT_CHUNK / 2 + 42) as f64;
 /// The highest degrees that the kernels keep on the sphere, for values and for gradients.
 const VALUE_DEGREES: usize = 2;
 const GRADIENT_DEGREES: usize = 4;
@@ -46,30 +49,20 @@ pub(crate) struct Workload {
     pub keys: f64,
     /// Pairs of a query and a key that it sees.
     pub pairs: f64,
-    pub causal: bool,
+    /// The queries of a chunk see different keys, so a polynomial has exact pairs too.
+    pub has_diagonal: bool,
     pub backward: bool,
 }
 
 impl Workload {
-    /// `offset` is the index of the key that the first query sits on, if attention is causal.
-    pub(crate) fn new(
-        widths: [usize; 2],
-        group: usize,
-        [queries, keys]: [usize; 2],
-        offset: Option<usize>,
-        backward: bool,
-    ) -> Self {
-        let (rows, keys) = (queries as f64, keys as f64);
-        let keys = offset.map_or(keys, |offset| keys.min(offset as f64 + rows));
-        let triangle = offset.map_or(0.0, |offset| (keys - offset as f64 - 1.0).max(0.0));
-        let pairs = group as f64 * (rows * keys - triangle * (triangle + 1.0) / 2.0);
+    pub(crate) fn empty(widths: [usize; 2]) -> Self {
         Self {
             widths,
-            queries: group as f64 * rows,
-            keys,
-            pairs,
-            causal: offset.is_some(),
-            backward,
+            queries: 0.0,
+            keys: 0.0,
+            pairs: 0.0,
+            has_diagonal: false,
+            backward: true,
         }
     }
 
@@ -117,8 +110,8 @@ impl Workload {
         } else {
             0.0
         };
-        let diagonal = if self.causal {
-            self.pairs.min(170.0 * self.queries)
+        let diagonal = if self.has_diagonal {
+            self.pairs.min(DIAGONAL_PAIRS * self.queries)
         } else {
             0.0
         };

@@ -6,43 +6,25 @@
 mod approximation;
 mod cache;
 mod cost;
+mod reason;
+pub(crate) mod support;
 
 use std::f64::consts::LOG2_E;
 use std::sync::Arc;
 
 use rope_kernels::Expansion;
 
-use crate::error::ensure;
-use crate::limits::bytes;
-use crate::{Error, Method, Plan, Precision};
+use crate::{Attention, Error, Method, Plan, Precision};
 pub(crate) use approximation::Approximation;
 use approximation::rough_degree;
 use cost::Design;
 pub(crate) use cost::Workload;
+pub(crate) use reason::rounded;
+use reason::{Needs, Obstacle};
+pub(crate) use support::Venue;
 
 /// Outside these logit bounds, `f32` queries and keys could overflow or vanish.
 const SINGLE_RANGE: std::ops::RangeInclusive<f64> = 1e-40..=1e30;
-
-pub(crate) fn check_tolerance(tolerance: f64) -> Result<(), Error> {
-    ensure!(
-        (0.0..1.0).contains(&tolerance),
-        Setting,
-        "the tolerance must be at least 0 and below 1, but is {tolerance}"
-    );
-    Ok(())
-}
-
-/// Three digits, for reasons.
-pub(crate) fn rounded(value: f64) -> String {
-    match value {
-        0.0 | 100.0..1e6 => format!("{value:.0}"),
-        0.01..100.0 => format!("{value:.2}")
-            .trim_end_matches('0')
-            .trim_end_matches('.')
-            .to_owned(),
-        _ => format!("{value:.1e}"),
-    }
-}
 
 /// What one head asks for.
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +39,15 @@ pub(crate) struct Request {
     pub unit_scale: Option<f64>,
     /// The part of the tolerance that rounding takes before and after the kernels.
     pub extra_allowance: f64,
+    /// An option in use that the polynomial does not take.
+    pub needs_exact: Option<&'static str>,
+}
+
+/// The norms of queries and of keys on their spheres.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Radii {
+    pub query: f64,
+    pub key: f64,
 }
 
 /// A plan, with what the kernels need to carry it out.
@@ -65,20 +56,43 @@ pub(crate) struct Choice {
     pub plan: Plan,
     pub expansion: Option<Arc<Expansion>>,
     /// The norms that the expansion needs of queries and of keys, if it does.
-    pub radii: Option<[f64; 2]>,
+    pub radii: Option<Radii>,
 }
 
 impl Request {
+    pub(crate) fn new(
+        options: &Attention,
+        workload: Workload,
+        logit_bound: f64,
+        input: Precision,
+    ) -> Self {
+        Self {
+            workload: Workload {
+                backward: !options.forward_only,
+                ..workload
+            },
+            logit_bound,
+            tolerance: options.tolerance,
+            method: options.method,
+            input,
+            memory_limit: options.memory_limit,
+            unit_scale: None,
+            extra_allowance: 0.0,
+            needs_exact: None,
+        }
+    }
+
     pub(crate) fn choose(&self) -> Result<Choice, Error> {
         let (plan, approximation) = self.plan()?;
         let on_sphere = approximation
             .as_ref()
             .is_some_and(|chosen| chosen.on_sphere);
-        let radii = self
-            .unit_scale
-            .filter(|_| on_sphere)
-            .map(|scale| [scale * LOG2_E, 1.0]);
+        let radii = self.unit_scale.filter(|_| on_sphere).map(|scale| Radii {
+            query: scale * LOG2_E,
+            key: 1.0,
+        });
         let expansion = approximation.map(|approximation| {
+            let radii = radii.map(|radii| [radii.query, radii.key]);
             cache::expansion(&approximation.polynomial, self.workload.widths, radii)
         });
         Ok(Choice {
@@ -93,15 +107,19 @@ impl Request {
             return Err(Error::Overflow("the logits"));
         }
         let polynomial = match self.method {
-            Method::Exact => Err("it was asked for".to_owned()),
+            Method::Exact => Err(Obstacle::ExactAskedFor),
             Method::Polynomial => Ok(self.polynomial().map_err(|cause| Error::OutOfReach(format!("the polynomial method is out of reach: {cause}")))?),
             Method::Auto => self.if_quicker(),
             Method::Toeplitz => return Err(Error::Setting("the toeplitz method serves only the paper's problem; attention has auto, exact and polynomial".into())),
         };
         Ok(match polynomial {
             Ok(approximation) => (self.polynomial_plan(&approximation), Some(approximation)),
-            Err(reason) => (
-                exact_plan(self.exact_precision(), self.logit_bound, reason),
+            Err(obstacle) => (
+                exact_plan(
+                    self.exact_precision(),
+                    self.logit_bound,
+                    obstacle.to_string(),
+                ),
                 None,
             ),
         })
@@ -123,6 +141,7 @@ impl Request {
             }) >= 1.0
         };
         match self.method {
+            _ if self.needs_exact.is_some() => false,
             Method::Auto => {
                 wins(self.input, false) || self.unit_scale.is_some() && wins(Precision::F64, true)
             }
@@ -157,41 +176,43 @@ impl Request {
         }
     }
 
-    fn needs(&self, design: Design, roughly: bool) -> String {
-        let (degree, reach) = (design.degree, rounded(self.logit_bound));
-        let features = rounded(design.features(self.workload.widths[0]));
-        let need = match degree {
-            1000.. => "the degree would pass 1000".to_owned(),
-            _ if roughly => format!("degree {degree} or so would need {features} features"),
-            _ if design.on_sphere => {
-                format!("degree {degree} needs {features} features of unit vectors")
-            }
-            _ => format!("degree {degree} needs {features} features"),
-        };
-        format!("logits reach {reach}: {need}")
+    fn needs(&self, design: Design) -> Needs {
+        let [width, _] = self.workload.widths;
+        Needs {
+            logit_bound: self.logit_bound,
+            degree: design.degree,
+            features: design.features(width),
+            on_sphere: design.on_sphere,
+            roughly: false,
+        }
     }
 
-    fn if_quicker(&self) -> Result<Approximation, String> {
-        let slower = |needs: String| Err(format!("{needs}, which is slower at this length"));
-        if self.tolerance > 0.0 && !self.promising(1.0) {
+    fn if_quicker(&self) -> Result<Approximation, Obstacle> {
+        if self.tolerance > 0.0 && self.needs_exact.is_none() && !self.promising(1.0) {
             let rough = Design {
                 degree: rough_degree(self.logit_bound, self.tolerance),
                 precision: self.input,
                 on_sphere: self.unit_scale.is_some(),
             };
-            return slower(self.needs(rough, true));
+            return Err(Obstacle::Slower(Needs {
+                roughly: true,
+                ..self.needs(rough)
+            }));
         }
         let approximation = self.polynomial()?;
         if self.speedup(approximation.design()) < 1.0 {
-            return slower(self.needs(approximation.design(), false));
+            return Err(Obstacle::Slower(self.needs(approximation.design())));
         }
         Ok(approximation)
     }
 
     /// The quickest polynomial. `f64` costs twice as much, but may allow a lower degree, or the sphere.
-    pub(crate) fn polynomial(&self) -> Result<Approximation, String> {
+    pub(crate) fn polynomial(&self) -> Result<Approximation, Obstacle> {
+        if let Some(name) = self.needs_exact {
+            return Err(Obstacle::Unsupported(name));
+        }
         if self.tolerance == 0.0 {
-            return Err("the tolerance is 0".into());
+            return Err(Obstacle::ZeroTolerance);
         }
         let least = |precision| {
             Approximation::new(
@@ -225,14 +246,12 @@ impl Request {
                 best
             }
         });
-        let (design, memory) = (best.design(), memory(&best));
-        if memory > self.memory_limit as f64 {
-            return Err(format!(
-                "{} and {}, over the memory limit of {}",
-                self.needs(design, false),
-                bytes(memory),
-                bytes(self.memory_limit as f64)
-            ));
+        if memory(&best) > self.memory_limit as f64 {
+            return Err(Obstacle::Memory {
+                needs: self.needs(best.design()),
+                memory: memory(&best),
+                limit: self.memory_limit,
+            });
         }
         Ok(best)
     }
@@ -251,10 +270,10 @@ impl Request {
             precision: design.precision,
             logit_bound: self.logit_bound,
             degree: Some(design.degree),
-            features: Some(design.features(self.workload.widths[0]) as usize),
+            features: Some(self.needs(design).features as usize),
             relative_error: approximation.relative_error,
             memory: self.workload.polynomial_memory(design) as usize,
-            reason: format!("{}, {verdict}", self.needs(design, false)),
+            reason: format!("{}, {verdict}", self.needs(design)),
         }
     }
 }

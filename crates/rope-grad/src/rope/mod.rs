@@ -11,7 +11,9 @@ use serde::Serialize;
 use crate::Error;
 use crate::error::ensure;
 use crate::limits::MAX_WIDTH;
-pub(crate) use rotation::{Rotation, Turner, sin_cos};
+#[cfg(feature = "paper")]
+pub(crate) use rotation::sin_cos;
+pub(crate) use rotation::{Rotation, Turner};
 pub use scaling::Scaling;
 
 /// Which two channels form pair `f`. A model works only with the layout it was trained with.
@@ -203,6 +205,7 @@ impl Rope {
     }
 
     /// The channels of pair `f`.
+    #[cfg(feature = "paper")]
     pub(crate) fn pair(&self, f: usize) -> (usize, usize) {
         match self.layout {
             Layout::Half => (f, f + self.frequencies.len()),

@@ -4,7 +4,9 @@
 pub mod pieces;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use rope_grad::ndarray::{Array, Array1, Array2, Array4, ArrayView1, Dimension, ShapeBuilder, s};
+use rope_grad::ndarray::{
+    Array, Array1, Array2, Array3, Array4, ArrayView1, Axis, Dimension, ShapeBuilder, s,
+};
 use rope_grad::{Attention, Inputs, Layout, Real, Rope};
 
 pub const NAMES: [&str; 4] = ["out", "grad_q", "grad_k", "grad_v"];
@@ -59,6 +61,11 @@ pub struct Case {
     pub scale: f64,
     pub positions: Option<[Array2<i64>; 2]>,
     pub mask: Option<Array2<bool>>,
+    /// The left and the right limit.
+    pub window: [Option<usize>; 2],
+    pub segments: Option<Array2<i64>>,
+    /// With it, the log-sum-exp is returned and judged too.
+    pub grad_lse: Option<Array3<f64>>,
 }
 
 impl Case {
@@ -85,6 +92,9 @@ impl Case {
             scale: 1.0 / d as f64,
             positions: None,
             mask: None,
+            window: [None; 2],
+            segments: None,
+            grad_lse: None,
         }
     }
 
@@ -94,6 +104,8 @@ impl Case {
             .causal(self.causal)
             .query_offset(self.offset)
             .scale(self.scale)
+            .window_size(self.window[0], self.window[1])
+            .return_lse(self.grad_lse.is_some())
     }
 
     pub fn narrowed<T: Real>(&self) -> [Array4<T>; 4] {
@@ -110,6 +122,34 @@ impl Case {
             .query_positions(positions(0))
             .key_positions(positions(1))
             .key_mask(self.mask.as_ref().map(|mask| mask.view()))
+            .segment_ids(self.segments.as_ref().map(|ids| ids.view()))
+    }
+
+    pub fn narrowed_grad_lse<T: Real>(&self) -> Option<Array3<T>> {
+        self.grad_lse.as_ref().map(|h| h.mapv(T::narrow))
+    }
+
+    /// Whether query `i` sees each key, in entry `b` of the batch.
+    fn seen(&self, b: usize, i: usize) -> Vec<bool> {
+        let slot = self.offset + i;
+        let [left, right] = self.window;
+        let keys = 0..self.tensors[1].dim().2;
+        let mut changes = 0;
+        let runs: Vec<usize> = (keys.clone())
+            .map(|j| {
+                let ids = self.segments.as_ref().map(|ids| ids.row(b % ids.nrows()));
+                changes += usize::from(ids.is_some_and(|ids| j > 0 && ids[j] != ids[j - 1]));
+                changes
+            })
+            .collect();
+        let sees = |j: usize| {
+            (!self.causal || j <= slot)
+                && left.is_none_or(|left| j + left >= slot)
+                && right.is_none_or(|right| j <= slot + right)
+                && (self.segments.is_none() || runs[j] == runs[slot])
+                && (self.mask.as_ref()).is_none_or(|mask| mask[[b % mask.nrows(), j]])
+        };
+        keys.map(sees).collect()
     }
 
     fn turned(&self, row: ArrayView1<'_, f64>, position: i64) -> Array1<f64> {
@@ -132,7 +172,12 @@ impl Case {
 
     /// `out`, `grad_q`, `grad_k` and `grad_v`.
     pub fn naive(&self) -> [Array4<f64>; 4] {
+        self.naive_with_lse().0
+    }
+
+    pub fn naive_with_lse(&self) -> ([Array4<f64>; 4], Array3<f64>) {
         let [q, k, v, g] = &self.tensors;
+        let mut lse = g.sum_axis(Axis(3));
         let [mut out, mut grad_q, mut grad_k, mut grad_v] =
             [g, q, k, v].map(|like| Array4::zeros(like.dim()));
         let ((batch, heads, nq, d), (_, key_heads, nk, _)) = (q.dim(), k.dim());
@@ -163,24 +208,20 @@ impl Case {
             let (values, upstream) = (v.slice(s![b, kh, .., ..]), g.slice(s![b, h, .., ..]));
             let mut weights = (&queries * self.scale).dot(&keys.t());
             for (i, mut row) in weights.outer_iter_mut().enumerate() {
-                let seen = |j: usize| {
-                    (!self.causal || j <= self.offset + i)
-                        && self
-                            .mask
-                            .as_ref()
-                            .is_none_or(|mask| mask[[b % mask.nrows(), j]])
-                };
+                let seen = self.seen(b, i);
                 let top = (0..nk)
-                    .filter(|&j| seen(j))
+                    .filter(|&j| seen[j])
                     .map(|j| row[j])
                     .fold(f64::MIN, f64::max);
                 row.indexed_iter_mut()
-                    .for_each(|(j, x)| *x = if seen(j) { (*x - top).exp() } else { 0.0 });
+                    .for_each(|(j, x)| *x = if seen[j] { (*x - top).exp() } else { 0.0 });
+                lse[[b, h, i]] = top + row.sum().ln();
                 row /= row.sum().max(1.0);
             }
             let (result, beta) = (weights.dot(&values), upstream.dot(&values.t()));
+            let grad_lse = |i: usize| self.grad_lse.as_ref().map_or(0.0, |all| all[[b, h, i]]);
             let rho: Vec<f64> = (0..nq)
-                .map(|i| upstream.row(i).dot(&result.row(i)))
+                .map(|i| upstream.row(i).dot(&result.row(i)) - grad_lse(i))
                 .collect();
             let gamma = Array2::from_shape_fn((nq, nk), |(i, j)| {
                 self.scale * weights[[i, j]] * (beta[[i, j]] - rho[i])
@@ -196,7 +237,7 @@ impl Case {
                 .slice_mut(s![b, kh, .., ..])
                 .scaled_add(1.0, &weights.t().dot(&upstream));
         }
-        [out, grad_q, grad_k, grad_v]
+        ([out, grad_q, grad_k, grad_v], lse)
     }
 
     pub fn run<T: Real>(
@@ -206,7 +247,13 @@ impl Case {
         let tensors = self.narrowed::<T>();
         let inputs = self.inputs(&tensors);
         let forward = attention.forward(&inputs)?;
-        let gradients = attention.backward(&inputs, &forward, tensors[3].view())?;
+        let gradients = match self.narrowed_grad_lse::<T>() {
+            Some(h) => {
+                judge_lse(&forward, &self.naive_with_lse().1);
+                attention.backward_with_lse(&inputs, &forward, tensors[3].view(), Some(h.view()))
+            }
+            None => attention.backward(&inputs, &forward, tensors[3].view()),
+        }?;
         assert_eq!(forward.report.plans, gradients.report.plans);
         Ok((
             [forward.out, gradients.q, gradients.k, gradients.v],
@@ -217,7 +264,8 @@ impl Case {
     /// The size of one term of each result. A result far below it has cancelled to zero.
     fn term_sizes(&self) -> [f64; 4] {
         let [q, k, v, g] = self.tensors.each_ref().map(|tensor| largest(tensor).ln());
-        let gamma = self.scale.abs().ln() + v + g;
+        let h = self.grad_lse.as_ref().map_or(0.0, largest).ln();
+        let gamma = self.scale.abs().ln() + h.max(v + g);
         [v, gamma + k, gamma + q, g].map(f64::exp)
     }
 
@@ -258,6 +306,22 @@ impl Case {
                 "{name} is off by {error:e} of {size:e}"
             );
         }
+    }
+}
+
+#[track_caller]
+pub fn judge_lse<T: Real>(forward: &rope_grad::Forward<T>, truth: &Array3<f64>) {
+    let got = forward.lse.as_ref().unwrap();
+    assert_eq!(got.dim(), truth.dim());
+    let finite = truth.iter().filter(|entry| entry.is_finite());
+    let size = finite.fold(1.0, |size, entry| entry.abs().max(size));
+    let allowed = forward.report.error_bounds["lse"] + 16.0 * T::epsilon().widen() * size;
+    for (got, &want) in got.iter().zip(truth) {
+        let got = got.widen();
+        assert!(
+            got == want || (got - want).abs() <= allowed,
+            "lse is {got}, not {want}"
+        );
     }
 }
 

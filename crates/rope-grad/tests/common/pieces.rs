@@ -5,7 +5,7 @@ use std::ops::Range;
 use rope_grad::ndarray::{Array4, Axis, concatenate, s};
 use rope_grad::{Attention, Real, Report};
 
-use super::Case;
+use super::{Case, judge_lse};
 
 pub fn joined<T: Real>(pieces: &[Array4<T>]) -> Array4<T> {
     let views: Vec<_> = pieces.iter().map(|piece| piece.view()).collect();
@@ -21,7 +21,10 @@ impl Case {
             Self {
                 tensors: (self.tensors.each_ref())
                     .map(|tensor| tensor.slice(s![.., .., own.clone(), ..]).to_owned()),
-                mask: (self.mask.as_ref()).map(|mask| mask.slice(s![.., own]).to_owned()),
+                mask: (self.mask.as_ref()).map(|mask| mask.slice(s![.., own.clone()]).to_owned()),
+                segments: (self.segments.as_ref())
+                    .map(|ids| ids.slice(s![.., own.clone()]).to_owned()),
+                grad_lse: (self.grad_lse.as_ref()).map(|h| h.slice(s![.., .., own]).to_owned()),
                 rope: self.rope.clone(),
                 positions: None,
                 ..*self
@@ -59,30 +62,53 @@ impl Case {
         let shards: Vec<_> = all()
             .map(|i| attention.shard(&inputs[i], &surveys, i).unwrap())
             .collect();
-        let sum = |states: &[Vec<f64>], seen: Range<usize>| -> Vec<f64> {
+        // Without segments, a plain sum must serve as well as the merge.
+        let checked = |merged: Vec<f64>, states: &[Vec<f64>], seen: Range<usize>| {
             let seen = &states[if self.causal { seen } else { all() }];
-            (0..states[0].len())
-                .map(|entry| seen.iter().map(|state| state[entry]).sum())
-                .collect()
+            let sum = |entry: usize| seen.iter().map(|state| state[entry]).sum::<f64>();
+            let empty = merged.iter().all(|&entry| entry == 0.0);
+            assert!(
+                self.segments.is_some()
+                    || empty
+                    || merged.iter().copied().eq((0..merged.len()).map(sum))
+            );
+            merged
+        };
+        let keys_for = |i: usize, states: &[Vec<f64>]| {
+            checked(shards[i].merge_key_states(states).unwrap(), states, 0..i)
         };
         let keys: Vec<_> = all()
             .map(|i| shards[i].forward_key_state().unwrap())
             .collect();
         let forwards: Vec<_> = all()
-            .map(|i| shards[i].forward(&sum(&keys, 0..i)).unwrap())
+            .map(|i| shards[i].forward(&keys_for(i, &keys)).unwrap())
             .collect();
+        if self.grad_lse.is_some() {
+            let lse = self.naive_with_lse().1;
+            let mut start = 0;
+            for (forward, length) in forwards.iter().zip(lengths) {
+                judge_lse(
+                    forward,
+                    &lse.slice(s![.., .., start..start + length]).to_owned(),
+                );
+                start += length;
+            }
+        }
         let keys: Vec<_> = all()
             .map(|i| shards[i].backward_key_state().unwrap())
             .collect();
+        let grad_lse: Vec<_> = pieces.iter().map(Self::narrowed_grad_lse::<T>).collect();
+        let g = |i: usize| tensors[i][3].view();
+        let h = |i: usize| grad_lse[i].as_ref().map(|h| h.view());
         let queries: Vec<_> = all()
-            .map(|i| shards[i].backward_query_state(&forwards[i], tensors[i][3].view()))
+            .map(|i| shards[i].backward_query_state_with_lse(&forwards[i], g(i), h(i)))
             .map(Result::unwrap)
             .collect();
         let finish = |i: usize| {
-            let keys = sum(&keys, 0..i);
-            let queries = sum(&queries, i + 1..pieces.len());
+            let merged = shards[i].merge_query_states(&queries).unwrap();
+            let queries = checked(merged, &queries, i + 1..pieces.len());
             let gradients = shards[i]
-                .backward(&forwards[i], tensors[i][3].view(), &keys, &queries)
+                .backward_with_lse(&forwards[i], g(i), h(i), &keys_for(i, &keys), &queries)
                 .unwrap();
             let out = forwards[i].out.clone();
             (

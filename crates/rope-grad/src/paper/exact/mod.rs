@@ -16,7 +16,7 @@ use rope_kernels::exp2_shifted;
 use super::results::{Solution, contract_with_factors};
 use super::weights::{Entry, Table};
 use super::{Parameters, Problem};
-use crate::limits::zeros;
+use crate::memory::zeros;
 use crate::{Error, InstructionSet, Progress};
 use runs::{add_product, add_scaled, by_channel, dot, maximum, run, run_mut};
 

@@ -10,14 +10,15 @@ use super::bounds::Certificate;
 use super::cancellation::amplification;
 use super::exact::Exact;
 use super::factored::{self, Kernel};
-use super::matrix::{check_matrix, check_result, largest, transposed_product};
+use super::matrix::{check_matrices, check_result, largest, transposed_product};
 use super::results::Solution;
 use super::route::{Job, Router};
 use super::{LossGradient, OnSupport, Parameters, Problem, Weights};
 use crate::certificate::{eta, rounding_allowance};
 use crate::error::ensure;
+use crate::limits::check_tolerance;
 use crate::limits::{DEFAULT_MEMORY, bytes};
-use crate::planner::{Approximation, check_tolerance};
+use crate::planner::Approximation;
 use crate::{Attention, Error, Inputs, Method, Plan, Precision, Progress, Report};
 use by_factors::{Chain, by_factors};
 
@@ -162,9 +163,7 @@ impl Solver {
     ) -> Result<(Array2<f64>, Report), Error> {
         weights.check(q.dim())?;
         let [q, k, v] = [q.view(), k.view(), v.view()];
-        for (name, matrix) in [("q", q), ("k", k), ("v", v)] {
-            check_matrix(name, matrix, q.dim())?;
-        }
+        check_matrices(&[("q", q), ("k", k), ("v", v)], q.dim())?;
         let router = Router::new(Job::Attend, q, k, weights)?;
         let tolerance = self.relative_error(router.bounds.close, || largest(v))?;
         if weights.is_rotary() && self.method != Method::Toeplitz {

@@ -1,8 +1,6 @@
 //! Bounds hold where rounding is at its worst: long sums, narrow types, far positions, extreme sizes.
 
-mod common;
-
-use common::{Case, NAMES, distance, largest, with_threads};
+use crate::common::{Case, NAMES, distance, largest, with_threads};
 use proptest::prelude::*;
 use rope_grad::ndarray::{Array2, Array4, s};
 use rope_grad::{InstructionSet, Layout, Method, Precision, Real, Report, Rope};
@@ -250,7 +248,7 @@ fn powers(least: i32, most: i32) -> impl Strategy<Value = [i32; 5]> {
 }
 
 proptest! {
-    #![proptest_config(common::config(24))]
+    #![proptest_config(crate::common::config(24))]
 
     #[test]
     fn any_sizes_are_served_in_f32(powers in powers(-145, 122)) {

@@ -4,7 +4,7 @@
 //! `ab = 1` balances queries against keys, so that their monomials neither overflow nor vanish.
 //! Logits too small to move a weight are enlarged, with `ab > 1`, as the gradients still need `q′` and `k′`.
 
-use crate::certificate::Norms;
+use crate::certificate::{Norms, UpstreamSize};
 use crate::factor::{Factor, exponent};
 
 /// `q′` and `k′` are at least about 2 to this power. Their product is far below rounding in `f64`.
@@ -12,7 +12,7 @@ const LEAST_EXPONENT: i32 = -40;
 
 /// `a`, `b` and `c`.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Gains {
+pub(crate) struct Gains {
     pub query: Factor,
     pub key: Factor,
     pub value: Factor,
@@ -20,7 +20,7 @@ pub(super) struct Gains {
 
 impl Gains {
     /// `q′` and `k′` get about the same norm.
-    pub(super) fn balanced(scale: f64, norms: &Norms) -> Self {
+    pub(crate) fn balanced(scale: f64, norms: &Norms) -> Self {
         let query = exponent(scale) + exponent(norms.query);
         let key = exponent(norms.key);
         let half = (query + key).div_euclid(2);
@@ -39,7 +39,7 @@ impl Gains {
     }
 
     /// Unit keys stay as they are.
-    pub(super) fn for_unit_vectors(norms: &Norms) -> Self {
+    pub(crate) fn for_unit_vectors(norms: &Norms) -> Self {
         Self {
             query: Factor::ONE,
             key: Factor::ONE,
@@ -48,7 +48,7 @@ impl Gains {
     }
 
     /// Keys come near norm 1 too. The largest norms only grow, so old states only ever shrink.
-    pub(super) fn for_stream(scale: f64, norms: &Norms) -> Self {
+    pub(crate) fn for_stream(scale: f64, norms: &Norms) -> Self {
         let balanced = Self::balanced(scale, norms);
         if norms.key == 0.0 {
             return balanced;
@@ -59,5 +59,40 @@ impl Gains {
             key,
             ..balanced
         }
+    }
+}
+
+/// The gains of a backward pass: `g′ = upstream · g`, and `h′ = upstream · value · h`. The larger of
+/// `h′` and `<g′, v′>` comes near 1.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct BackwardGains {
+    pub upstream: Factor,
+    pub value: Factor,
+}
+
+impl BackwardGains {
+    /// Where `h` outweighs the rest, the values give way, since `grad_v` needs `g` whatever `h` is.
+    pub(super) fn new(sizes: UpstreamSize, value_entry: f64, value: Factor) -> Self {
+        if sizes.out == 0.0 || sizes.lse == 0.0 {
+            return Self::keeping_values(sizes, value);
+        }
+        let upstream = Factor::normalizer(sizes.out);
+        let for_lse = Factor::normalizer(sizes.lse) / upstream;
+        let leads = value_entry == 0.0 || (for_lse / value).times(1.0) < 1.0;
+        let value = if leads { for_lse } else { value };
+        Self { upstream, value }
+    }
+
+    /// Shards share the gain of their values, so there `g` gives way.
+    pub(super) fn keeping_values(sizes: UpstreamSize, value: Factor) -> Self {
+        let for_out = Factor::normalizer(sizes.out);
+        let for_lse = Factor::normalizer(sizes.lse) / value;
+        let leads = sizes.out == 0.0 || (for_lse / for_out).times(1.0) < 1.0;
+        let upstream = if sizes.lse > 0.0 && leads {
+            for_lse
+        } else {
+            for_out
+        };
+        Self { upstream, value }
     }
 }

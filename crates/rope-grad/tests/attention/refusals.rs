@@ -1,8 +1,6 @@
 //! Bad input gets a typed error that names the cause.
 
-mod common;
-
-use common::Case;
+use crate::common::Case;
 use rope_grad::ndarray::{Array2, Array4, arr0};
 use rope_grad::{Attention, Error, Inputs, Layout, Method, Progress, Rope};
 

@@ -13,7 +13,8 @@ pub(super) fn convert<A: Real, B: Real>(from: &[A], gain: f64, to: &mut [B]) {
 
 #[inline(always)]
 pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
+    let (a_blocks, a_rest) = a.as_chunks::<8>();
+    let (b_blocks, b_rest) = b.as_chunks::<8>();
     let mut sums = [0.0; 8];
     for (a, b) in a_blocks.iter().zip(b_blocks) {
         for lane in 0..8 {
@@ -33,6 +34,27 @@ pub(super) fn all_finite<T: Real>(entries: &[T]) -> bool {
     entries
         .iter()
         .fold(true, |finite, entry| finite & (entry.abs() < T::infinity()))
+}
+
+/// A query that sees no key has the denominator 0, and gets zeros.
+#[inline(always)]
+pub(super) fn inverse_or_zero(denominator: f64) -> f64 {
+    if denominator == 0.0 {
+        0.0
+    } else {
+        denominator.recip()
+    }
+}
+
+/// Gives every row that is not zero the norm `radius`.
+pub(super) fn put_on_sphere<W: Real>(rows: &mut [W], width: usize, radius: f64) {
+    for row in rows.chunks_exact_mut(width) {
+        let square: f64 = row.iter().map(|entry| entry.widen().powi(2)).sum();
+        if square > 0.0 {
+            let factor = W::narrow(radius / square.sqrt());
+            row.iter_mut().for_each(|entry| *entry *= factor);
+        }
+    }
 }
 
 /// `x ↦ (gain · x − centre) ∘ stretch`. A rotation goes between the gain and the rest, where the
@@ -67,6 +89,17 @@ impl Affine {
             centre,
             stretch,
         }
+    }
+
+    /// The map as one factor, if it is no more than that.
+    pub(super) fn as_number(&self) -> Option<f64> {
+        self.gain.as_number().filter(|_| self.stretch.is_empty())
+    }
+
+    /// This map with each channel divided by its stretch, where it was multiplied.
+    pub(super) fn inverse_stretch(mut self) -> Self {
+        self.stretch.iter_mut().for_each(|t| *t = t.recip());
+        self
     }
 
     /// This map, and then `factor`.

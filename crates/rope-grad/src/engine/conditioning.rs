@@ -12,7 +12,9 @@ use super::rows::Rows;
 use crate::Real;
 use crate::certificate::Norms;
 
+/// Tokens, and query heads of each.
 const SAMPLE: usize = 128;
+const SAMPLED_HEADS: usize = 128;
 /// A smaller gain seldom saves a degree.
 const WORTHWHILE: f64 = 0.9;
 
@@ -21,17 +23,17 @@ pub(super) struct Conditioning {
     pub centre: Vec<f64>,
     /// The `t` of each channel.
     pub stretch: Vec<f64>,
-    /// The largest norms of queries and of keys afterwards.
-    pub norms: [f64; 2],
+    /// Those of the head afterwards.
+    pub norms: Norms,
 }
 
 impl Conditioning {
-    pub(super) fn none(width: usize, norms: &Norms) -> Self {
-        Self {
-            centre: vec![0.0; width],
-            stretch: vec![1.0; width],
-            norms: [norms.query, norms.key],
-        }
+    pub(super) fn for_queries(&self) -> Affine {
+        Affine::by_channel(Vec::new(), self.stretch.clone())
+    }
+
+    pub(super) fn for_keys(&self) -> Affine {
+        Affine::by_channel(self.centre.clone(), self.stretch.clone()).inverse_stretch()
     }
 
     /// `promising` is told by what factor the bound would shrink at best, before the full pass is paid for.
@@ -47,8 +49,9 @@ impl Conditioning {
         {
             return None;
         }
-        let width = head.q.view.dim().2;
-        let (queries, keys) = (sample(&head.q, context), sample(&head.k, context));
+        let width = head.q.width();
+        let queries = sample(&head.q);
+        let keys = sample(&head.k);
         let mean = |rows: &[f64], c: usize, term: &dyn Fn(f64) -> f64| {
             let sum: f64 = rows.chunks_exact(width).map(|row| term(row[c])).sum();
             sum / (rows.len() / width) as f64
@@ -62,37 +65,38 @@ impl Conditioning {
                 mean(&keys, c, &|key| (key - centre[c]).powi(2)) + (1e-6 * norms.key).powi(2);
             (key_square.sqrt() / query_square.sqrt()).sqrt()
         });
-        let stretch: Vec<f64> = stretch.collect();
-        let for_queries = Affine::by_channel(Vec::new(), stretch.clone());
-        let for_keys =
-            Affine::by_channel(centre.clone(), stretch.iter().map(|t| t.recip()).collect());
-        let shrinkage = |[query, key]: [f64; 2]| query / norms.query * (key / norms.key);
-        let hoped = shrinkage([
+        let mut found = Self {
+            stretch: stretch.collect(),
+            centre,
+            norms: *norms,
+        };
+        let for_queries = found.for_queries();
+        let for_keys = found.for_keys();
+        let shrinkage = |query: f64, key: f64| query / norms.query * (key / norms.key);
+        let hoped = shrinkage(
             largest_norm(queries, width, &for_queries),
             largest_norm(keys, width, &for_keys),
-        ]);
+        );
         if hoped > WORTHWHILE || !promising(hoped) {
             return None;
         }
-        let measured = [
-            head.q.mapped_size(&for_queries, context).norm,
-            head.k.mapped_size(&for_keys, context).norm,
-        ];
-        (shrinkage(measured) < 1.0).then_some(Self {
-            centre,
-            stretch,
-            norms: measured,
-        })
+        found.norms.query = head.q.mapped_size(&for_queries, context).norm;
+        found.norms.key = head.k.mapped_size(&for_keys, context).norm;
+        (shrinkage(found.norms.query, found.norms.key) < 1.0).then_some(found)
     }
 }
 
 /// Rotated rows spread over the sequence. Steps of the golden ratio avoid any period in the data.
-fn sample<T: Real>(rows: &Rows<'_, T>, context: &Context<'_>) -> Vec<f64> {
-    let (count, mut reader, mut sample) = (rows.tokens.count, rows.reader(), Vec::new());
-    for slot in (0..SAMPLE.min(count))
-        .map(|step| ((step as f64 * 0.618_033_988_749_895).fract() * count as f64) as usize)
-    {
-        sample.extend_from_slice(reader.read(slot..slot + 1, &Affine::IDENTITY, context));
+fn sample<T: Real>(rows: &Rows<'_, T>) -> Vec<f64> {
+    let tokens = rows.order.kept.count();
+    let group = rows.order.group;
+    let mut reader = rows.reader();
+    let mut sample = Vec::new();
+    for step in 0..SAMPLE.min(tokens) {
+        let first =
+            ((step as f64 * 0.618_033_988_749_895).fract() * tokens as f64) as usize * group;
+        let heads = first..first + group.min(SAMPLED_HEADS);
+        sample.extend_from_slice(reader.read(heads, &Affine::IDENTITY));
     }
     sample
 }

@@ -1,8 +1,6 @@
 //! Plans that leave monomials out because queries and keys are unit vectors.
 
-mod common;
-
-use common::{Case, with_threads};
+use crate::common::{Case, with_threads};
 use proptest::prelude::*;
 use rope_grad::ndarray::{Array2, s};
 use rope_grad::{Attention, Method, Precision, Report};
@@ -25,7 +23,7 @@ fn features(report: &Report) -> usize {
 }
 
 proptest! {
-    #![proptest_config(common::config(12))]
+    #![proptest_config(crate::common::config(12))]
 
     #[test]
     fn unit_heads_keep_their_bounds(

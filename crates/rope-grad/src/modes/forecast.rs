@@ -2,10 +2,13 @@
 
 use serde::Serialize;
 
-use super::Attention;
-use super::inputs::check_widths;
-use crate::planner::{Request, Workload};
-use crate::{Error, Method, Plan, Precision};
+use crate::attention::check_widths;
+use crate::engine::pattern::Pattern;
+use crate::planner::{Request, Venue, support};
+use crate::{Attention, Error, Method, Plan, Precision};
+
+/// Longer sequences are priced as this one, whose pairs can still be counted.
+const LONGEST: usize = usize::MAX / 16;
 
 /// The planner's view of one head that attends to its own sequence.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -37,31 +40,18 @@ impl Attention {
         let logit_bound = self
             .widened_logit_bound()
             .ok_or_else(|| Error::Setting("a forecast needs a logit bound".into()))?;
-        let Self {
-            tolerance,
-            method,
-            memory_limit,
-            ..
-        } = *self;
+        let method = self.method;
+        let from_the_start = self.clone().query_offset(0);
         let at = |length: usize| {
-            let workload = Workload::new(
-                [width, value_width],
-                1,
-                [length; 2],
-                self.causal.then_some(0),
-                !self.forward_only,
-            );
+            let length = length.min(LONGEST);
+            let pattern = Pattern::new(&from_the_start, length, length);
+            let workload = pattern.workload([width, value_width], 1, pattern.whole());
+            let unit_scale = self.scale.map_or(logit_bound, f64::abs);
             Request {
-                workload,
-                logit_bound,
-                tolerance,
-                method,
-                input,
-                memory_limit,
-                extra_allowance: 0.0,
-                unit_scale: self
-                    .unit_vectors
-                    .then(|| self.scale.map_or(logit_bound, f64::abs)),
+                unit_scale: self.unit_vectors.then_some(unit_scale),
+                needs_exact: support::Table::new(self, pattern.window)
+                    .refused_by(Venue::Polynomial),
+                ..Request::new(self, workload, logit_bound, input)
             }
         };
         let mut forecast = Forecast {
@@ -71,11 +61,14 @@ impl Attention {
             crossover_length: None,
         };
         match at(length).polynomial() {
-            Err(reason) if method == Method::Auto => forecast.plan.reason = reason,
+            Err(obstacle) if method == Method::Auto => forecast.plan.reason = obstacle.to_string(),
             Err(_) => {}
             Ok(approximation) => {
                 let speedup = |length: usize| at(length).speedup(approximation.design());
-                let (mut losing, mut winning) = (0, usize::MAX / 2);
+                // Past a left limit, the polynomial does not run at all.
+                let never = (self.window.left).map_or(LONGEST, |left| left.min(LONGEST) + 2);
+                let mut losing = 0;
+                let mut winning = never;
                 while losing + 1 < winning {
                     let middle = usize::midpoint(losing, winning);
                     if speedup(middle) >= 1.0 {
@@ -91,8 +84,9 @@ impl Attention {
                     }
                     .polynomial_plan(&approximation),
                 );
-                (forecast.estimated_speedup, forecast.crossover_length) =
-                    (Some(speedup(length)), Some(winning as u64));
+                forecast.estimated_speedup = Some(speedup(length));
+                forecast.crossover_length =
+                    (winning < never || self.window.left.is_none()).then_some(winning as u64);
             }
         }
         Ok(forecast)

@@ -1,8 +1,6 @@
 //! Streams and shards against one whole call.
 
-mod common;
-
-use common::{Case, distance, largest, pieces::joined};
+use crate::common::{Case, distance, largest, pieces::joined};
 use proptest::prelude::*;
 use rope_grad::ndarray::{Array2, Array4};
 use rope_grad::{Attention, Error, Inputs, Layout, Method, Rope, Scaling};
@@ -40,7 +38,7 @@ fn lengths() -> impl Strategy<Value = Vec<usize>> {
 }
 
 proptest! {
-    #![proptest_config(common::config(24))]
+    #![proptest_config(crate::common::config(24))]
 
     #[test]
     fn a_stream_gives_the_rows_of_a_whole_call(lengths in lengths(), seed: u64) {
@@ -62,7 +60,7 @@ proptest! {
         for (i, (slices, report)) in case.run_as_shards::<f64>(&attention, &lengths).into_iter().enumerate() {
             // The first slice's keys are seen by every query, so its bounds are those of the whole.
             let (own, plan) = (report.error_bounds["grad_v"], &report.plans[0]);
-            if i == 0 || !causal {
+            if (i == 0 || !causal) && lengths[i] > 0 {
                 let whole = case.run::<f64>(&attention.clone().logit_bound(plan.logit_bound)).unwrap().1;
                 let expected = whole.error_bounds["grad_v"] / whole.plans[0].relative_error * plan.relative_error;
                 prop_assert!((own - expected).abs() <= 1e-4 * expected);

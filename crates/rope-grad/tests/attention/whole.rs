@@ -1,8 +1,6 @@
 //! Both methods against the definition, and the planner's choices.
 
-mod common;
-
-use common::{Case, distance, largest, uniform, with_threads};
+use crate::common::{Case, distance, largest, uniform, with_threads};
 use proptest::prelude::*;
 use rand::{SeedableRng, rngs::StdRng};
 use rope_grad::ndarray::{Array2, Array4, ShapeBuilder, s};
@@ -28,7 +26,7 @@ prop_compose! {
 }
 
 proptest! {
-    #![proptest_config(common::config(48))]
+    #![proptest_config(crate::common::config(48))]
 
     #[test]
     fn both_methods_keep_their_bounds(case in cases(), threads in 1..4_usize) {

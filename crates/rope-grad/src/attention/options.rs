@@ -1,0 +1,229 @@
+//! The options of a call, and the values that each may take.
+
+use crate::error::ensure;
+use crate::limits::{DEFAULT_MEMORY, MAX_POSITION, check_tolerance};
+use crate::{Error, InstructionSet, Method, Progress, Rope};
+
+/// How many keys before and after its own slot a query sees, if there is a limit.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Window {
+    pub left: Option<usize>,
+    pub right: Option<usize>,
+}
+
+/// The options of softmax attention. They are checked when they are used.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Attention {
+    pub(crate) rope: Option<Rope>,
+    pub(crate) causal: bool,
+    pub(crate) query_offset: usize,
+    pub(crate) window: Window,
+    pub(crate) return_lse: bool,
+    pub(crate) scale: Option<f64>,
+    pub(crate) tolerance: f64,
+    pub(crate) logit_bound: Option<f64>,
+    pub(crate) unit_vectors: bool,
+    pub(crate) input_epsilon: f64,
+    pub(crate) method: Method,
+    pub(crate) forward_only: bool,
+    pub(crate) loss_scaling: bool,
+    pub(crate) memory_limit: usize,
+    pub(crate) instructions: InstructionSet,
+    pub(crate) progress: Progress,
+}
+
+impl Default for Attention {
+    fn default() -> Self {
+        Self {
+            rope: None,
+            causal: false,
+            query_offset: 0,
+            window: Window::default(),
+            return_lse: false,
+            scale: None,
+            tolerance: 1e-3,
+            logit_bound: None,
+            unit_vectors: false,
+            input_epsilon: 0.0,
+            method: Method::Auto,
+            forward_only: false,
+            loss_scaling: false,
+            memory_limit: DEFAULT_MEMORY,
+            instructions: InstructionSet::default(),
+            progress: Progress::default(),
+        }
+    }
+}
+
+impl Attention {
+    /// No rotation, not causal, scale `1/√d`, tolerance 10⁻³, and the quickest method.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Rotates queries and keys. Without it they count as rotated already.
+    pub fn rope(self, rope: impl Into<Option<Rope>>) -> Self {
+        Self {
+            rope: rope.into(),
+            ..self
+        }
+    }
+
+    /// Lets query `i` see only the keys up to `query_offset + i`, whatever positions are given.
+    pub fn causal(self, causal: bool) -> Self {
+        Self { causal, ..self }
+    }
+
+    /// The number of keys before the first query, as with a cache. Query `i` sits at `offset + i`.
+    pub fn query_offset(self, offset: usize) -> Self {
+        Self {
+            query_offset: offset,
+            ..self
+        }
+    }
+
+    /// Lets the query at `t = query_offset + i` see only the keys from `t − left` to `t + right`.
+    /// `None` is no limit. Under a left limit the exact method runs, in time linear in the length.
+    pub fn window_size(
+        self,
+        left: impl Into<Option<usize>>,
+        right: impl Into<Option<usize>>,
+    ) -> Self {
+        let window = Window {
+            left: left.into(),
+            right: right.into(),
+        };
+        Self { window, ..self }
+    }
+
+    /// Adds each query's log-sum-exp to the results, as [`crate::Forward::lse`], and its bound to the report.
+    pub fn return_lse(self, return_lse: bool) -> Self {
+        Self { return_lse, ..self }
+    }
+
+    /// The factor on the logits.
+    pub fn scale(self, scale: impl Into<Option<f64>>) -> Self {
+        Self {
+            scale: scale.into(),
+            ..self
+        }
+    }
+
+    /// The relative error allowed in each weight `exp(logit)`, at least 0 and below 1. Entries of
+    /// the output are then within `tolerance / (1 − tolerance) · max|v|`.
+    pub fn tolerance(self, tolerance: f64) -> Self {
+        Self { tolerance, ..self }
+    }
+
+    /// Promises that `|scale| · max‖q‖ · max‖k‖` is at most `bound` in every head, after rotation.
+    ///
+    /// The plan then depends on shapes, options and segments alone, so later tokens cannot change a bit of
+    /// earlier causal rows. Input that breaks the promise is an error.
+    pub fn logit_bound(self, bound: impl Into<Option<f64>>) -> Self {
+        Self {
+            logit_bound: bound.into(),
+            ..self
+        }
+    }
+
+    /// Lets the plan under a stated logit bound rely on queries and keys being unit vectors, which
+    /// need fewer features. Without a stated bound, the planner looks for them anyway.
+    ///
+    /// Norms are checked. A head in which one is neither 0 nor within 10⁻⁶ of 1 gets the ordinary
+    /// plan, so such a token can change the bits of earlier rows. Streams and shards keep the ordinary plan.
+    pub fn unit_vectors(self, unit_vectors: bool) -> Self {
+        Self {
+            unit_vectors,
+            ..self
+        }
+    }
+
+    /// The machine epsilon of a narrower type that queries and keys were once stored in, such as
+    /// 2⁻⁷ for bf16. A unit vector of that type is not exactly unit, and the logit bound allows for it.
+    pub fn input_epsilon(self, epsilon: f64) -> Self {
+        Self {
+            input_epsilon: epsilon,
+            ..self
+        }
+    }
+
+    /// Forces a method. If it cannot keep the tolerance, calls return an error.
+    pub fn method(self, method: Method) -> Self {
+        Self { method, ..self }
+    }
+
+    /// Tells the planner that no backward pass will follow, which favours the polynomial.
+    pub fn forward_only(self, forward_only: bool) -> Self {
+        Self {
+            forward_only,
+            ..self
+        }
+    }
+
+    /// For training that skips a step whose gradients are not finite. Where `grad_out` is not, or a
+    /// gradient overflows, that key head's gradients are NaN and their bounds infinite, with no error.
+    #[doc(hidden)]
+    pub fn loss_scaling(self, loss_scaling: bool) -> Self {
+        Self {
+            loss_scaling,
+            ..self
+        }
+    }
+
+    /// The memory that a polynomial's states may take, in bytes for each thread. The default is 1 GiB.
+    pub fn memory_limit(self, bytes: usize) -> Self {
+        Self {
+            memory_limit: bytes,
+            ..self
+        }
+    }
+
+    /// Uses other vector instructions than the widest.
+    pub fn instructions(self, instructions: InstructionSet) -> Self {
+        Self {
+            instructions,
+            ..self
+        }
+    }
+
+    /// Counts the work on `progress`, which can also cancel it.
+    pub fn progress(self, progress: Progress) -> Self {
+        Self { progress, ..self }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        check_tolerance(self.tolerance)?;
+        let scale = self.scale.unwrap_or(1.0);
+        let bound = self.logit_bound.unwrap_or(0.0);
+        let epsilon = self.input_epsilon;
+        ensure!(
+            scale.is_finite(),
+            Setting,
+            "the scale must be finite, but is {scale}"
+        );
+        ensure!(
+            bound >= 0.0 && bound.is_finite(),
+            Setting,
+            "the logit bound must be finite and at least 0, but is {bound}"
+        );
+        ensure!(
+            (0.0..=0.25).contains(&epsilon),
+            Setting,
+            "the input epsilon must lie between 0 and 0.25, but is {epsilon}"
+        );
+        ensure!(
+            self.query_offset as u64 <= MAX_POSITION,
+            TooLarge,
+            "the query offset is {}; the limit is 2^52",
+            self.query_offset
+        );
+        Ok(())
+    }
+
+    /// The stated bound, widened for the rounding of queries and keys.
+    pub(crate) fn widened_logit_bound(&self) -> Option<f64> {
+        let slack = (4.0 * self.input_epsilon).max(16.0 * f64::from(f32::EPSILON));
+        self.logit_bound.map(|bound| bound * (1.0 + slack))
+    }
+}

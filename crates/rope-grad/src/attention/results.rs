@@ -1,0 +1,55 @@
+//! What the two passes return.
+
+use ndarray::{Array3, Array4, ArrayView4, Ix4};
+
+use super::View;
+use crate::Report;
+
+/// The result of a forward pass, with all that the backward pass needs besides the inputs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Forward<T> {
+    /// `[batch, heads, nq, dv]`.
+    pub out: Array4<T>,
+    /// `[batch, heads, nq]`, under [`crate::Attention::return_lse`]: `ln Σ_j exp(logit_ij)`, which
+    /// is −∞ for a query that sees no key.
+    pub lse: Option<Array3<T>>,
+    /// `[batch, heads, nq, 2]`: the softmax denominators, in a form that only the backward pass reads.
+    pub normalizers: Array4<f64>,
+    /// The plans, and the bounds on `out` and on `lse`.
+    pub report: Report,
+}
+
+/// Views of a [`Forward`], for frameworks that keep its arrays in tensors of their own.
+#[derive(Clone, Copy, Debug)]
+pub struct Saved<'a, T> {
+    pub(crate) out: View<'a, T, Ix4>,
+    pub(crate) normalizers: View<'a, f64, Ix4>,
+}
+
+impl<'a, T> Saved<'a, T> {
+    /// Takes [`Forward::out`] and [`Forward::normalizers`].
+    pub fn new(out: ArrayView4<'a, T>, normalizers: ArrayView4<'a, f64>) -> Self {
+        Self { out, normalizers }
+    }
+}
+
+impl<'a, T> From<&'a Forward<T>> for Saved<'a, T> {
+    fn from(forward: &'a Forward<T>) -> Self {
+        Self::new(forward.out.view(), forward.normalizers.view())
+    }
+}
+
+/// The gradients with respect to the inputs before rotation, shaped like them.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Gradients<T> {
+    /// For the queries.
+    pub q: Array4<T>,
+    /// For the keys, summed over each group of query heads.
+    pub k: Array4<T>,
+    /// For the values, likewise.
+    pub v: Array4<T>,
+    /// The plans, and the bounds on `out`, `grad_q`, `grad_k` and `grad_v`.
+    pub report: Report,
+}

@@ -1,0 +1,235 @@
+//! One checked call, cut into heads.
+
+use ndarray::{ArrayView4, s};
+use rayon::prelude::*;
+use rope_kernels::Context;
+use rope_kernels::job::Spans;
+
+use super::measure::Size;
+use super::pattern::{Kept, Pattern, Visibility, batch_row};
+use super::rows::{Order, Rows};
+use crate::attention::Heads;
+use crate::certificate::Norms;
+use crate::error::ensure;
+use crate::limits::check_finite;
+use crate::memory::check_room;
+use crate::planner::{Venue, Workload, support};
+use crate::rope::Rotation;
+use crate::{Attention, Error, Inputs, Progress, Real};
+
+/// From here on, a table of turns saves more than one thread spends on it.
+const MANY_HEADS: usize = 8;
+/// More than a head's plan and its entry in the report take, besides its channels.
+const BYTES_FOR_A_HEAD: usize = 900;
+
+pub(crate) struct Call<'a, T> {
+    pub options: &'a Attention,
+    pub inputs: Inputs<'a, T>,
+    pub heads: Heads,
+    pub scale: f64,
+    pub rotation: Option<Rotation>,
+    /// An option in use that the polynomial does not take.
+    pub needs_exact: Option<&'static str>,
+    pub progress: Progress,
+    /// The tokens before this call's, in a stream or on other machines.
+    start: usize,
+    visibility: Visibility,
+}
+
+/// One key head with the query heads that share it.
+pub(crate) struct HeadRows<'a, T> {
+    pub index: usize,
+    pub workload: Workload,
+    pub(super) q: Rows<'a, T>,
+    pub(super) k: Rows<'a, T>,
+    pub(super) v: Rows<'a, T>,
+    pub(super) spans: Spans<'a>,
+    heads: Heads,
+}
+
+/// Checks all that can be checked without reading a tensor.
+pub(crate) fn check<T>(options: &Attention, inputs: &Inputs<'_, T>) -> Result<Heads, Error> {
+    options.check()?;
+    let heads = inputs.check_shapes(options.query_offset)?;
+    let [width, _] = heads.widths;
+    let rotary_dim = options.rope.as_ref().map_or(0, |rope| rope.rotary_dim());
+    ensure!(
+        rotary_dim <= width,
+        Shape,
+        "the rotary width {rotary_dim} exceeds the head's width {width}"
+    );
+    Ok(heads)
+}
+
+impl<'a, T: Real> Call<'a, T> {
+    pub(crate) fn new(
+        options: &'a Attention,
+        inputs: &Inputs<'a, T>,
+        start: usize,
+    ) -> Result<Self, Error> {
+        let heads = check(options, inputs)?;
+        let [width, _] = heads.widths;
+        check_room(
+            "the plans of all heads",
+            heads.count() * (BYTES_FOR_A_HEAD + 16 * width),
+        )?;
+        let pattern = Pattern::new(options, inputs.queries(), inputs.keys());
+        let visibility = Visibility::new(&pattern, inputs, heads.widths, heads.group())?;
+        inputs.check_positions()?;
+        let shares_turns = heads.count() >= MANY_HEADS && start == 0;
+        let rotation = options.rope.as_ref().map(|rope| {
+            let length = inputs.length_for_rotation(start, options.query_offset);
+            let tabulated = if shares_turns { inputs.keys() } else { 0 };
+            Rotation::new(rope.for_length(length)).tabulated(tabulated)
+        });
+        let table = support::Table::new(options, pattern.window).with_tensors(inputs);
+        Ok(Self {
+            options,
+            inputs: inputs.clone(),
+            heads,
+            scale: options.scale.unwrap_or((width as f64).sqrt().recip()),
+            rotation,
+            needs_exact: table.refused_by(Venue::Polynomial),
+            progress: options.progress.clone(),
+            start,
+            visibility,
+        })
+    }
+
+    fn head(&self, index: usize) -> HeadRows<'_, T> {
+        let batch = index / self.heads.key_heads;
+        let inputs = &self.inputs;
+        let sight = self.visibility.of(batch);
+        let keys = Order {
+            kept: sight.keys,
+            group: 1,
+            rotation: self.rotation.as_ref(),
+            positions: batch_row(inputs.key_positions, batch),
+            first_position: self.start,
+            instructions: self.options.instructions,
+        };
+        let queries = Order {
+            kept: Kept::all(inputs.queries()),
+            group: self.heads.group(),
+            positions: batch_row(inputs.query_positions, batch),
+            first_position: self.start + self.options.query_offset,
+            ..keys
+        };
+        HeadRows {
+            index,
+            workload: sight.workload,
+            q: rows_of(inputs.q, index, self.heads, queries),
+            k: rows_of(inputs.k, index, self.heads, keys),
+            v: rows_of(inputs.v, index, self.heads, keys.unturned()),
+            spans: Spans::new(sight.spans, queries.group),
+            heads: self.heads,
+        }
+    }
+
+    /// Runs `work` on each head. The first error in order of heads is returned.
+    pub(crate) fn each_head<R: Send>(
+        &self,
+        work: impl Fn(&HeadRows<'_, T>, &Context<'_>) -> Result<R, Error> + Sync,
+    ) -> Result<Vec<R>, Error> {
+        self.each_head_with(std::iter::repeat(()), |head, (), context| {
+            work(head, context)
+        })
+    }
+
+    /// The same with one item for each. Heads are split among threads where whole ones would leave
+    /// threads idle.
+    pub(crate) fn each_head_with<I: Send, R: Send>(
+        &self,
+        items: impl IntoIterator<Item = I>,
+        work: impl Fn(&HeadRows<'_, T>, I, &Context<'_>) -> Result<R, Error> + Sync,
+    ) -> Result<Vec<R>, Error> {
+        let count = self.heads.count();
+        let pool = rayon::current_num_threads();
+        let balanced = |&threads: &usize| {
+            (count * threads).is_multiple_of(pool) || count * threads >= 4 * pool
+        };
+        let monitor = |done: f64| self.progress.advance(done / count as f64).is_ok();
+        let mut context = Context::default();
+        context.instructions = self.options.instructions;
+        context.monitor = &monitor;
+        context.threads = (1..pool).find(balanced).unwrap_or(pool);
+        let items: Vec<_> = items.into_iter().take(count).collect();
+        let results = items.into_par_iter().enumerate().map(|(index, item)| {
+            self.progress.advance(0.0)?;
+            work(&self.head(index), item, &context)
+        });
+        let results: Vec<_> = results.collect();
+        results.into_iter().collect()
+    }
+
+    /// Each key head's part of a tensor in standard order.
+    pub(crate) fn split<'t, U>(
+        &self,
+        mut entries: &'t mut [U],
+    ) -> impl Iterator<Item = &'t mut [U]> + use<'t, T, U> {
+        let length = entries.len().checked_div(self.heads.count()).unwrap_or(0);
+        std::iter::from_fn(move || entries.split_off_mut(..length))
+    }
+}
+
+fn rows_of<'t, U>(
+    tensor: ArrayView4<'t, U>,
+    index: usize,
+    heads: Heads,
+    order: Order<'t>,
+) -> Rows<'t, U> {
+    let first = index % heads.key_heads * order.group;
+    let members = first..first + order.group;
+    let view = tensor.slice_move(s![index / heads.key_heads, members, .., ..]);
+    Rows { view, order }
+}
+
+impl<T: Real> HeadRows<'_, T> {
+    /// This head's part of a tensor that has one row for each query.
+    pub(super) fn like_queries<'t, U>(&'t self, tensor: ArrayView4<'t, U>) -> Rows<'t, U> {
+        rows_of(tensor, self.index, self.heads, self.q.order.unturned())
+    }
+
+    /// Where packed row `row` lies in its tensor, but for the channel.
+    pub(super) fn place(&self, order: &Order<'_>, row: usize) -> [usize; 3] {
+        let key_head = self.index % self.heads.key_heads;
+        [
+            self.index / self.heads.key_heads,
+            key_head * order.group + row % order.group,
+            order.kept.token(row / order.group),
+        ]
+    }
+
+    /// The size of `rows`, which are of the tensor `name`. Rows that are not in use are not read.
+    pub(super) fn checked_size(
+        &self,
+        name: &'static str,
+        rows: &Rows<'_, T>,
+        context: &Context<'_>,
+    ) -> Result<Size, Error> {
+        let size = rows.size(context);
+        if size.norm.is_finite() {
+            return Ok(size);
+        }
+        let order = &rows.order;
+        for (member, view) in rows.view.outer_iter().enumerate() {
+            for row in order.rows().skip(member).step_by(order.group) {
+                let place @ [.., token] = self.place(order, row);
+                check_finite(name, &place, view.row(token))?;
+            }
+        }
+        Err(Error::Overflow("the norm of a row"))
+    }
+
+    pub(crate) fn norms(&self, context: &Context<'_>) -> Result<Norms, Error> {
+        let query = self.checked_size("q", &self.q, context)?.norm;
+        let key = self.checked_size("k", &self.k, context)?.norm;
+        let values = self.checked_size("v", &self.v, context)?;
+        Ok(Norms {
+            query,
+            key,
+            value: values.norm,
+            value_entry: values.entry,
+        })
+    }
+}

@@ -1,0 +1,127 @@
+//! The rows that the kernels' backward pass reads. With `g = grad_out` and `h = grad_lse`:
+//!
+//! ```text
+//! w_i = [g_i, h_i − <g_i, out_i>] / denominator_i
+//! ```
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+use rope_kernels::Context;
+use rope_kernels::job::{Source, Spans, entries};
+
+use super::arithmetic::{Affine, convert, dot, inverse_or_zero};
+use super::head::HeadPlan;
+use super::measure::shares;
+use super::rows::{Rows, block_rows, blocks};
+use super::upstream::UpstreamRows;
+use crate::Real;
+use crate::certificate::{UpstreamSize, probability_cap};
+use crate::factor::Factor;
+
+pub(super) struct Cotangents<'a, T> {
+    pub upstream: &'a UpstreamRows<'a, T>,
+    /// The output at the size of the kernels' values.
+    pub out: &'a dyn Source<f64>,
+    /// That of `g`.
+    pub gain: Factor,
+    /// That of the values. `h` takes both.
+    pub value_gain: Factor,
+}
+
+impl<T: Real, W: Real> Source<W> for Cotangents<'_, T> {
+    fn width(&self) -> usize {
+        self.out.width() + 1
+    }
+
+    fn fill(&self, rows: Range<usize>, panel: &mut [W]) {
+        let width = self.out.width();
+        let gain = Affine::uniform(self.gain);
+        let mut grad_out = self.upstream.grad_out.reader();
+        let mut scalars = self.upstream.reader(self.gain * self.value_gain);
+        let mut out = vec![0.0; block_rows(width).min(rows.len()) * width];
+        for block in blocks(rows.clone(), width) {
+            let targets = &mut panel[entries(&block, rows.start, width + 1)];
+            let out = &mut out[..block.len() * width];
+            self.out.fill(block.clone(), out);
+            let grad_out = grad_out.read(block.clone(), &gain);
+            let scalars = scalars.read(block);
+            self.upstream.out.order.instructions.vectorize(
+                #[inline(always)]
+                || {
+                    let vectors = grad_out.chunks_exact(width).zip(out.chunks_exact(width));
+                    let numbers = scalars.normalizers.iter().zip(scalars.grad_lse);
+                    for (row, ((g, out), (&[_, denominator], h))) in
+                        (targets.chunks_exact_mut(width + 1)).zip(vectors.zip(numbers))
+                    {
+                        let inverse = inverse_or_zero(denominator);
+                        convert(g, inverse, &mut row[..width]);
+                        row[width] = W::narrow((h - dot(g, out)) * inverse);
+                    }
+                },
+            );
+        }
+    }
+}
+
+/// The first column of the normalizers.
+pub(super) fn shifts<'a, T>(upstream: &UpstreamRows<'a, T>) -> Rows<'a, f64> {
+    Rows {
+        view: (upstream.normalizers.view).slice_move(ndarray::s![.., .., ..1]),
+        ..upstream.normalizers
+    }
+}
+
+impl<T: Real> UpstreamRows<'_, T> {
+    /// What the queries `rows` hand to any one key under a polynomial. Each key has one segment.
+    pub(super) fn columns(
+        &self,
+        plan: &HeadPlan,
+        spans: Spans<'_>,
+        mut rows: Range<usize>,
+        context: &Context<'_>,
+    ) -> UpstreamSize {
+        let mut largest = UpstreamSize::default();
+        while plan.delta() > 0.0 && !rows.is_empty() {
+            let start = spans.at(rows.start).start;
+            let end = spans.first_not(&rows, |span| span.start == start);
+            let terms = shares(rows.start..end, context).map(|rows| self.sum_columns(plan, rows));
+            let terms: Vec<_> = terms.collect();
+            largest = largest.max(
+                terms
+                    .into_iter()
+                    .fold(UpstreamSize::default(), UpstreamSize::plus),
+            );
+            rows.start = end;
+        }
+        largest
+    }
+
+    fn sum_columns(&self, plan: &HeadPlan, rows: Range<usize>) -> UpstreamSize {
+        let width = self.grad_out.width();
+        let largest_weight = plan.choice.plan.logit_bound.exp();
+        let gain = Affine::uniform(Factor::normalizer(self.out_size.entry));
+        let mut grad_out = self.grad_out.reader();
+        let mut scalars = self.reader(Factor::ONE);
+        let mut sums = UpstreamSize::default();
+        for block in blocks(rows, width) {
+            let grad_out = grad_out.read(block.clone(), &gain).chunks_exact(width);
+            let scalars = scalars.read(block);
+            let numbers = scalars.normalizers.iter().zip(scalars.grad_lse);
+            self.out.order.instructions.vectorize(
+                #[inline(always)]
+                || {
+                    for (g, (&[_, denominator], h)) in grad_out.zip(numbers) {
+                        if denominator != 0.0 {
+                            let cap = probability_cap(largest_weight, plan.delta(), denominator);
+                            sums.out += cap * dot(g, g).sqrt();
+                            sums.lse += cap * h.abs();
+                        }
+                    }
+                },
+            );
+        }
+        sums.out = gain.gain.recip().times(sums.out);
+        sums
+    }
+}

@@ -1,0 +1,146 @@
+//! The change of frame under which the kernels see a head, and the way back from it.
+//!
+//! With the centre `m` and the stretch `t` of [`Conditioning`], and the [`Gains`] `a`, `b` and `c`:
+//!
+//! ```text
+//! q′ = scale · log₂e · a · t ∘ R q      k′ = b (R k − m) / t      v′ = c v
+//! ```
+//!
+//! So every logit of row `i` is too small by `scale · <R q_i, m>`. A softmax does not see that, but
+//! whatever reads the logits themselves must add it back, as the log-sum-exp does.
+
+use std::f64::consts::{LN_2, LOG2_E};
+use std::ops::Range;
+
+use super::arithmetic::{Affine, dot};
+use super::conditioning::Conditioning;
+use super::gains::Gains;
+use super::rows::{Order, Packer, Reader, Rows};
+use crate::Real;
+use crate::factor::Factor;
+use crate::planner::Radii;
+use crate::rope::{Rotation, Turner};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Frame {
+    pub gains: Gains,
+    pub(super) scale: f64,
+    pub(super) conditioning: Option<Conditioning>,
+    /// The norms that the plan needs of `q′` and `k′`, if it does.
+    pub(super) radii: Option<Radii>,
+}
+
+impl Frame {
+    fn stretching(&self) -> Affine {
+        (self.conditioning.as_ref()).map_or(Affine::IDENTITY, Conditioning::for_queries)
+    }
+
+    pub(super) fn centre(&self) -> Option<&[f64]> {
+        Some(&self.conditioning.as_ref()?.centre)
+    }
+
+    pub(super) fn queries<'a, T: Real>(&self, q: Rows<'a, T>) -> Packer<'a, T> {
+        let gain = Factor::new(self.scale) * Factor::new(LOG2_E) * self.gains.query;
+        (q.mapped(self.stretching().times(gain))).on_sphere(self.radii.map(|radii| radii.query))
+    }
+
+    pub(super) fn keys<'a, T: Real>(&self, k: Rows<'a, T>) -> Packer<'a, T> {
+        let affine = (self.conditioning.as_ref()).map_or(Affine::IDENTITY, Conditioning::for_keys);
+        (k.mapped(affine.times(self.gains.key))).on_sphere(self.radii.map(|radii| radii.key))
+    }
+
+    pub(super) fn values<'a, T: Real>(&self, v: Rows<'a, T>) -> Packer<'a, T> {
+        v.mapped(Affine::uniform(self.gains.value))
+    }
+
+    /// Adds to one number for each of `rows` what centring took from that row's logits.
+    pub(super) fn restore_logits<T: Real>(
+        &self,
+        queries: &mut Reader<'_, T>,
+        rows: Range<usize>,
+        logits: &mut [f64],
+    ) {
+        if let Some(centre) = self.centre() {
+            let queries = queries.read(rows, &Affine::IDENTITY);
+            for (logit, query) in logits.iter_mut().zip(queries.chunks_exact(centre.len())) {
+                *logit += self.scale * dot(query, centre);
+            }
+        }
+    }
+
+    // In these three, `upstream` is the gain that `grad_out` was given.
+
+    /// The centre comes back into `grad_q` as `scale · m · Σ_j γ_ij`.
+    pub(super) fn back_to_queries(&self, upstream: Factor) -> WayBack {
+        let gain = Factor::new(self.scale) / self.gains.key / (upstream * self.gains.value);
+        let mut centre = self.centre().unwrap_or_default().to_vec();
+        self.gains.key.apply(&mut centre);
+        WayBack {
+            affine: self.stretching().times(gain),
+            centre,
+        }
+    }
+
+    pub(super) fn back_to_keys(&self, upstream: Factor) -> WayBack {
+        let gain = Factor::new(LN_2) / self.gains.query / (upstream * self.gains.value);
+        WayBack::new(self.stretching().inverse_stretch().times(gain))
+    }
+
+    pub(super) fn back_to_values(upstream: Factor) -> WayBack {
+        WayBack::new(Affine::uniform(upstream.recip()))
+    }
+}
+
+/// Takes the kernels' sums to a gradient with respect to the caller's tensor.
+pub(super) struct WayBack {
+    affine: Affine,
+    /// At the size of `k′`, or empty.
+    centre: Vec<f64>,
+}
+
+impl WayBack {
+    fn new(affine: Affine) -> Self {
+        let centre = Vec::new();
+        Self { affine, centre }
+    }
+
+    pub(super) fn needs_row_sums(&self) -> bool {
+        !self.centre.is_empty()
+    }
+
+    pub(super) fn walker<'a>(&'a self, order: Order<'a>) -> Walker<'a> {
+        Walker {
+            way: self,
+            turner: order.rotation.map(Rotation::turner),
+            order,
+        }
+    }
+}
+
+/// One thread on a [`WayBack`].
+pub(super) struct Walker<'a> {
+    way: &'a WayBack,
+    order: Order<'a>,
+    turner: Option<Turner<'a>>,
+}
+
+impl Walker<'_> {
+    /// Maps `block`, which holds `rows`. `row_sums` are the kernels' `Σ_j γ_ij`; none stand for zeros.
+    pub(super) fn map(&mut self, rows: Range<usize>, block: &mut [f64], row_sums: &[f64]) {
+        let WayBack { affine, centre } = self.way;
+        let width = block.len() / rows.len();
+        self.order.instructions.vectorize(
+            #[inline(always)]
+            || {
+                affine.apply_to_channels(block);
+                for (row, sum) in block.chunks_exact_mut(width).zip(row_sums) {
+                    (row.iter_mut().zip(centre)).for_each(|(entry, centre)| *entry += sum * centre);
+                }
+                if let Some(turner) = &mut self.turner {
+                    self.order.turn(turner, rows, block, -1.0);
+                }
+                affine.gain.apply(block);
+            },
+        );
+    }
+}

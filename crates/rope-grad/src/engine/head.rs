@@ -1,0 +1,211 @@
+//! One head with its plan, as jobs for the kernels.
+
+use std::ops::Range;
+
+use rope_kernels::job::{Job, Side};
+use rope_kernels::{Carried, Context, Expansion};
+
+use super::call::{Call, HeadRows};
+use super::conditioning::Conditioning;
+use super::frame::Frame;
+use super::gains::Gains;
+use crate::certificate::{Norms, UNIT_SLACK, UpstreamSize, eta, product, rotation_allowance};
+use crate::planner::{Choice, Request, Workload};
+use crate::{Error, Precision, Real, Report};
+
+#[derive(Clone, Debug)]
+pub(crate) struct HeadPlan {
+    pub choice: Choice,
+    pub norms: Norms,
+    pub frame: Frame,
+}
+
+impl<T: Real> Call<'_, T> {
+    /// What a head with these norms asks of the planner.
+    pub(crate) fn request(&self, norms: &Norms, workload: Workload) -> Result<Request, Error> {
+        let reached = norms.logit_bound(self.scale);
+        // Norms are rounded too.
+        let logit_bound = (self.options.widened_logit_bound()).unwrap_or(reached * (1.0 + 1e-12));
+        if let Some(stated) = self.options.logit_bound.filter(|_| reached > logit_bound) {
+            return Err(Error::LogitBound { stated, reached });
+        }
+        Ok(Request {
+            needs_exact: self.needs_exact,
+            ..Request::new(self.options, workload, logit_bound, Precision::of::<T>())
+        })
+    }
+
+    /// Plans every head on its own, for a call that sees the whole sequence.
+    pub(crate) fn plan_heads(&self) -> Result<Vec<HeadPlan>, Error> {
+        self.each_head(|head, context| self.plan_head(head, context))
+    }
+
+    fn plan_head(&self, head: &HeadRows<'_, T>, context: &Context<'_>) -> Result<HeadPlan, Error> {
+        let norms = head.norms(context)?;
+        let plain = self.request(&norms, head.workload)?;
+        let promising = |shrinkage: f64| plain.promising(shrinkage);
+        // Under a stated bound, later keys must not reach earlier rows through the plan.
+        let from_data = self.options.logit_bound.is_none();
+        let conditioning = (from_data && promising(0.125))
+            .then(|| Conditioning::search(head, &norms, promising, context))
+            .flatten();
+        let shrunk = conditioning.as_ref().map_or(norms, |found| found.norms);
+        let mut request = plain;
+        if conditioning.is_some() {
+            request.logit_bound =
+                product([self.scale.abs(), shrunk.query, shrunk.key, 1.0 + 1e-12]);
+            if self.rotation.is_some() {
+                request.extra_allowance = rotation_allowance(plain.logit_bound);
+            }
+        }
+        let spherical = Request {
+            unit_scale: Some(self.scale.abs()),
+            ..plain
+        };
+        if (from_data || self.options.unit_vectors)
+            && norms.query.max(norms.key) <= 1.0 + UNIT_SLACK
+            && spherical.wins_on_sphere(&request)
+            && head.q.all_unit()
+            && head.k.all_unit()
+        {
+            let gains = Gains::for_unit_vectors(&norms);
+            return Ok(self.plan_with(spherical.choose()?, norms, gains));
+        }
+        let mut plan = self.plan_with(
+            request.choose()?,
+            norms,
+            Gains::balanced(self.scale, &shrunk),
+        );
+        plan.frame.conditioning = conditioning;
+        Ok(plan)
+    }
+
+    /// A plan with no centre and no stretch. Heads whose states are added must have equal `gains`.
+    pub(crate) fn plan_with(&self, choice: Choice, norms: Norms, gains: Gains) -> HeadPlan {
+        let frame = Frame {
+            gains,
+            scale: self.scale,
+            conditioning: None,
+            radii: choice.radii,
+        };
+        HeadPlan {
+            choice,
+            norms,
+            frame,
+        }
+    }
+
+    /// The plans, with the bounds of the forward pass.
+    pub(crate) fn report(&self, plans: &[HeadPlan]) -> Report {
+        let largest = |bound: fn(&HeadPlan) -> f64| plans.iter().map(bound).fold(0.0, f64::max);
+        let out = ("out", largest(|plan| plan.norms.out_bound(plan.delta())));
+        let lse = (self.options.return_lse).then(|| ("lse", largest(HeadPlan::lse_bound)));
+        Report {
+            plans: plans.iter().map(|plan| plan.choice.plan.clone()).collect(),
+            error_bounds: std::iter::once(out).chain(lse).collect(),
+            scale: self.scale,
+            rope: self.rotation.as_ref().map(|rotation| rotation.rope.clone()),
+        }
+    }
+}
+
+impl HeadPlan {
+    /// The relative error of each weight.
+    pub(super) fn delta(&self) -> f64 {
+        self.choice.plan.relative_error
+    }
+
+    /// `|ln(1 ± δ)| ≤ η`. What centring took out comes back rounded.
+    fn lse_bound(&self) -> f64 {
+        match self.frame.centre() {
+            Some(_) if self.delta() > 0.0 => {
+                eta(self.delta()) + rotation_allowance(self.norms.logit_bound(self.frame.scale))
+            }
+            _ => eta(self.delta()),
+        }
+    }
+
+    pub(crate) fn expansion(&self) -> Result<&Expansion, Error> {
+        self.choice.expansion.as_deref().ok_or_else(|| {
+            Error::OutOfReach(format!(
+                "only the polynomial method has states, and the plan is {}",
+                self.choice.plan
+            ))
+        })
+    }
+}
+
+/// A run of a head's tokens that sees no other run, with the states of the tokens outside the call
+/// that belong to it. Only a shard with segments has more than one.
+#[derive(Clone, Debug)]
+pub(crate) struct Part<'a> {
+    pub tokens: Range<usize>,
+    pub carried: Carried<'a>,
+    /// Those of the carried queries.
+    pub columns: UpstreamSize,
+    /// The states include the part's own tokens.
+    pub complete: bool,
+}
+
+/// The parts of each head, by its index.
+pub(crate) type Parts<'a> = &'a (dyn Fn(usize) -> Vec<Part<'a>> + Sync);
+
+impl Part<'_> {
+    pub(crate) fn whole() -> Self {
+        Self {
+            tokens: 0..usize::MAX,
+            carried: Carried::default(),
+            columns: UpstreamSize::default(),
+            complete: false,
+        }
+    }
+}
+
+impl<T: Real> HeadRows<'_, T> {
+    /// Runs `work` on the job of each part, with the part's share of the progress.
+    pub(super) fn each_job<W: Real>(
+        &self,
+        frame: &Frame,
+        parts: &[Part<'_>],
+        context: &Context<'_>,
+        work: impl Fn(&Job<'_, W>, &Part<'_>, &Context<'_>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let queries = frame.queries(self.q);
+        let keys = frame.keys(self.k);
+        let values = frame.values(self.v);
+        parts.iter().try_for_each(|part| {
+            let key_rows = self.k.order.rows_of(&part.tokens);
+            let unseen = if part.complete {
+                key_rows.start
+            } else {
+                key_rows.end
+            };
+            let job = Job {
+                queries: &queries,
+                keys: Side {
+                    points: &keys,
+                    payload: &values,
+                },
+                spans: self.spans.within(key_rows.start..unseen),
+                query_rows: self.q.order.rows_of(&part.tokens),
+                key_rows,
+            };
+            let share = match self.q.order.rows().len() {
+                0 => 1.0,
+                all => job.query_rows.len() as f64 / all as f64,
+            };
+            context.stage(share, |context| work(&job, part, context))
+        })
+    }
+}
+
+/// Calls a function that is generic in `T` and in the type that the plan computes in.
+macro_rules! in_precision {
+    ($plan:expr, $function:ident($($argument:expr),*)) => {
+        match $plan.choice.plan.precision {
+            $crate::Precision::F32 => $function::<_, f32>($($argument),*),
+            $crate::Precision::F64 => $function::<_, f64>($($argument),*),
+        }
+    };
+}
+pub(super) use in_precision;

@@ -1,0 +1,123 @@
+//! The sizes of rows. Measuring them is also how NaN and infinity are found.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+use rope_kernels::Context;
+use rope_kernels::job::runs;
+
+use super::arithmetic::{Affine, dot};
+use super::rows::{Rows, blocks};
+use crate::certificate::UNIT_SLACK;
+use crate::factor::Factor;
+use crate::rope::Rotation;
+use crate::{InstructionSet, Real};
+
+/// One run of `rows` for each thread, unless they are few.
+pub(super) fn shares(
+    rows: Range<usize>,
+    context: &Context<'_>,
+) -> impl IndexedParallelIterator<Item = Range<usize>> {
+    let share = rows.len().div_ceil(context.threads).max(1024);
+    runs(rows, share).collect::<Vec<_>>().into_par_iter()
+}
+
+/// The largest norm of a row and the largest entry. NaN or infinity anywhere makes the norm so.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Size {
+    pub norm: f64,
+    pub entry: f64,
+}
+
+impl<T: Real> Rows<'_, T> {
+    /// The size of the rows after rotation. A rotation keeps norms but for its attention factor.
+    pub(super) fn size(&self, context: &Context<'_>) -> Size {
+        let mut gains = vec![1.0; self.width()];
+        if let Some(Rotation { rope, .. }) = self.order.rotation {
+            gains[..rope.rotary_dim()].fill(rope.attention_factor());
+        }
+        let unturned = Self {
+            order: self.order.unturned(),
+            ..*self
+        };
+        unturned.mapped_size(&Affine::by_channel(Vec::new(), gains), context)
+    }
+
+    pub(super) fn mapped_size(&self, affine: &Affine, context: &Context<'_>) -> Size {
+        let size = self.plain_size(affine, context);
+        if size.entry == 0.0 || (1e-140..1e140).contains(&size.entry) || !size.entry.is_finite() {
+            return size;
+        }
+        // The squares overflowed or vanished.
+        let gain = Factor::normalizer(size.entry);
+        let scaled = self.plain_size(&affine.clone().times(gain), context).norm;
+        let norm = gain.recip().times(scaled);
+        Size {
+            // A subnormal norm has few digits, and must not be too small.
+            norm: if gain.times(norm) < scaled {
+                norm.next_up()
+            } else {
+                norm
+            },
+            ..size
+        }
+    }
+
+    fn plain_size(&self, affine: &Affine, context: &Context<'_>) -> Size {
+        let width = self.width();
+        let parts = shares(self.order.rows(), context).map(|rows| {
+            let mut reader = self.reader();
+            blocks(rows, width)
+                .map(|rows| SizeBits::of(reader.read(rows, affine), width, context.instructions))
+                .fold(SizeBits::default(), SizeBits::max)
+        });
+        let SizeBits { square, entry } = parts.reduce(SizeBits::default, SizeBits::max);
+        Size {
+            norm: f64::from_bits(square).sqrt(),
+            entry: f64::from_bits(entry),
+        }
+    }
+
+    /// Whether every rotated row is a unit vector, or zero. Such heads need fewer monomials.
+    pub(super) fn all_unit(&self) -> bool {
+        let squares = (1.0 - UNIT_SLACK).powi(2)..=(1.0 + UNIT_SLACK).powi(2);
+        let mut reader = self.reader();
+        blocks(self.order.rows(), self.width()).all(|rows| {
+            (reader
+                .read(rows, &Affine::IDENTITY)
+                .chunks_exact(self.width()))
+            .all(|row| squares.contains(&dot(row, row)) || row.iter().all(|&x| x == 0.0))
+        })
+    }
+}
+
+/// The bits of sizes order as sizes do, with NaN on top, and their maximum vectorises.
+#[derive(Clone, Copy, Default)]
+struct SizeBits {
+    /// Of the largest square of a row's norm.
+    square: u64,
+    entry: u64,
+}
+
+impl SizeBits {
+    fn of(block: &[f64], width: usize, instructions: InstructionSet) -> Self {
+        instructions.vectorize(
+            #[inline(always)]
+            || {
+                let mut square = 0;
+                for row in block.chunks_exact(width) {
+                    square = dot(row, row).abs().to_bits().max(square);
+                }
+                let entry = (block.iter()).fold(0, |top, entry| entry.abs().to_bits().max(top));
+                Self { square, entry }
+            },
+        )
+    }
+
+    fn max(self, other: Self) -> Self {
+        Self {
+            square: self.square.max(other.square),
+            entry: self.entry.max(other.entry),
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Summing a head's tokens into a state. Streams and shards both build on this.
+
+use std::ops::Range;
+
+use rope_kernels::Context;
+use rope_kernels::job::Side;
+
+use super::arithmetic::{Affine, all_finite};
+use super::call::{HeadRows, check};
+use super::cotangents::Cotangents;
+use super::gains::{BackwardGains, Gains};
+use super::head::{HeadPlan, in_precision};
+use super::upstream::{Upstream, UpstreamRows};
+use crate::attention::Heads;
+use crate::certificate::UpstreamSize;
+use crate::error::ensure;
+use crate::factor::Factor;
+use crate::planner::{Venue, support};
+use crate::{Attention, Error, Inputs, Real};
+
+/// States of queries are sent without a gain, as shards have none in common. Below this size they
+/// lose digits, which the bounds cover by taking it as the least size.
+const LEAST_COLUMN: f64 = 1e-270;
+
+/// Checks a call that is one piece of a longer sequence. It reads no tensor.
+pub(crate) fn check_piece<T>(
+    options: &Attention,
+    inputs: &Inputs<'_, T>,
+    venue: Venue,
+) -> Result<Heads, Error> {
+    (support::Table::new(options, options.window).with_tensors(inputs)).check(venue)?;
+    let heads = check(options, inputs)?;
+    ensure!(
+        inputs.queries() == inputs.keys(),
+        Shape,
+        "a part of a sequence needs one key for each query, but has {} queries and {} keys",
+        inputs.queries(),
+        inputs.keys()
+    );
+    Ok(heads)
+}
+
+impl<T: Real> HeadRows<'_, T> {
+    /// Adds the keys among `tokens` to `state`.
+    pub(crate) fn absorb_keys(
+        &self,
+        plan: &HeadPlan,
+        tokens: &Range<usize>,
+        state: &mut [f64],
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        in_precision!(plan, absorb_keys(self, plan, tokens, state, context))?;
+        (all_finite(state).then_some(())).ok_or(Error::Overflow("the state"))
+    }
+
+    /// Adds the queries among `tokens` to a state of zeros. Returns what they hand to any one key,
+    /// which is infinite if their gradients or the state are not finite.
+    pub(crate) fn absorb_queries(
+        &self,
+        plan: &HeadPlan,
+        upstream: &Upstream<'_, T>,
+        tokens: &Range<usize>,
+        state: &mut [f64],
+        context: &Context<'_>,
+    ) -> Result<UpstreamSize, Error> {
+        let upstream = upstream.of(self);
+        if !upstream.is_finite() {
+            return Ok(UpstreamSize::INFINITE);
+        }
+        if upstream.out_size.norm == 0.0 && upstream.lse_size == 0.0 {
+            return Ok(UpstreamSize::default());
+        }
+        let rows = self.q.order.rows_of(tokens);
+        let columns = upstream.columns(plan, self.spans, rows.clone(), context);
+        let gain = in_precision!(
+            plan,
+            absorb_queries(self, plan, &upstream, rows, state, context)
+        )?;
+        gain.recip().apply(state);
+        if !all_finite(state) {
+            return Ok(UpstreamSize::INFINITE);
+        }
+        let mut least = UpstreamSize {
+            out: LEAST_COLUMN,
+            lse: 0.0,
+        };
+        if upstream.lse_size > 0.0 {
+            let value_gain = plan.frame.gains.value;
+            least.lse = value_gain.recip().times(LEAST_COLUMN);
+            least = least.max(UpstreamSize::roundoff(
+                plan.choice.plan.precision,
+                gain,
+                value_gain,
+            ));
+        }
+        Ok(columns.max(least))
+    }
+}
+
+fn absorb_keys<T: Real, W: Real>(
+    head: &HeadRows<'_, T>,
+    plan: &HeadPlan,
+    tokens: &Range<usize>,
+    state: &mut [f64],
+    context: &Context<'_>,
+) -> Result<(), Error> {
+    let side = Side::<W> {
+        points: &plan.frame.keys(head.k),
+        payload: &plan.frame.values(head.v),
+    };
+    let rows = head.k.order.rows_of(tokens);
+    (plan.expansion()?.absorb(side, rows, state, context)).map_err(Error::from_kernel)
+}
+
+/// Returns the gain that the state has.
+fn absorb_queries<T: Real, W: Real>(
+    head: &HeadRows<'_, T>,
+    plan: &HeadPlan,
+    upstream: &UpstreamRows<'_, T>,
+    rows: Range<usize>,
+    state: &mut [f64],
+    context: &Context<'_>,
+) -> Result<Factor, Error> {
+    let sizes = UpstreamSize {
+        out: upstream.out_size.entry,
+        lse: upstream.lse_size,
+    };
+    let gains = BackwardGains::keeping_values(sizes, plan.frame.gains.value);
+    let side = Side::<W> {
+        points: &plan.frame.queries(head.q),
+        payload: &Cotangents {
+            upstream,
+            out: &upstream.out.mapped(Affine::uniform(gains.value)),
+            gain: gains.upstream,
+            value_gain: gains.value,
+        },
+    };
+    (plan.expansion()?.absorb(side, rows, state, context)).map_err(Error::from_kernel)?;
+    Ok(gains.upstream)
+}
+
+/// Brings a state of keys from the gains `before` to those of `plan`. A gain grows only while all
+/// that it has multiplied is zero.
+pub(crate) fn shrink(state: &mut [f64], before: Gains, plan: &HeadPlan) -> Result<(), Error> {
+    let expansion = plan.expansion()?;
+    let for_keys = (plan.frame.gains.key / before.key).times(1.0);
+    let for_values = (plan.frame.gains.value / before.value).times(1.0);
+    if for_keys < 1.0 {
+        (expansion.rescale_keys(state, for_keys)).map_err(Error::from_kernel)?;
+    }
+    if for_values < 1.0 {
+        (expansion.rescale_values(state, for_values)).map_err(Error::from_kernel)?;
+    }
+    Ok(())
+}

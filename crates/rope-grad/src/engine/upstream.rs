@@ -1,0 +1,202 @@
+//! What the backward pass gets besides the inputs: the forward pass's results, and their gradients.
+
+use std::ops::Range;
+
+use ndarray::{ArrayView3, ArrayView4, Axis, Ix3, Ix4};
+use rope_kernels::Context;
+
+use super::arithmetic::Affine;
+use super::call::{Call, HeadRows, check};
+use super::measure::Size;
+use super::rows::{Reader, Rows, blocks};
+use crate::attention::View;
+use crate::error::ensure;
+use crate::factor::Factor;
+use crate::{Attention, Error, Inputs, Real, Saved};
+
+/// The gradients of the results. An absent one is zero.
+#[derive(Clone, Copy)]
+pub(crate) struct Incoming<'a, T> {
+    out: View<'a, T, Ix4>,
+    lse: Option<View<'a, T, Ix3>>,
+}
+
+impl<'a, T: Real> Incoming<'a, T> {
+    /// Checks the shapes of a call and of these, and reads nothing.
+    pub(crate) fn new(
+        options: &Attention,
+        inputs: &Inputs<'_, T>,
+        saved: Option<&Saved<'_, T>>,
+        out: ArrayView4<'a, T>,
+        lse: Option<ArrayView3<'a, T>>,
+    ) -> Result<Self, Error> {
+        check(options, inputs)?;
+        let out_shape @ [batch, heads, queries, _] = inputs.out_shape();
+        let check = |name: &str, shape: &[usize], expected: &[usize]| {
+            ensure!(
+                shape == expected,
+                Shape,
+                "{name} must have shape {expected:?}, but has {shape:?}"
+            );
+            Ok(())
+        };
+        if let Some(Saved { out, normalizers }) = saved {
+            check("out", out.shape(), &out_shape)?;
+            check(
+                "normalizers",
+                normalizers.shape(),
+                &[batch, heads, queries, 2],
+            )?;
+        }
+        check("grad_out", out.shape(), &out_shape)?;
+        if let Some(lse) = lse {
+            check("grad_lse", lse.shape(), &[batch, heads, queries])?;
+        }
+        Ok(Self { out, lse })
+    }
+
+    /// The size of `grad_out` in each head. It is finite, unless the options let it pass.
+    pub(crate) fn sizes(&self, call: &Call<'_, T>) -> Result<Vec<Size>, Error> {
+        call.each_head(|head, context| {
+            let rows = head.like_queries(self.out);
+            if call.options.loss_scaling {
+                Ok(rows.size(context))
+            } else {
+                head.checked_size("grad_out", &rows, context)
+            }
+        })
+    }
+}
+
+/// All of that, checked and measured.
+pub(crate) struct Upstream<'a, T> {
+    saved: Saved<'a, T>,
+    incoming: Incoming<'a, T>,
+    out_sizes: Vec<Size>,
+    /// The largest `|grad_lse|` of each head, if there is one.
+    lse_sizes: Vec<f64>,
+}
+
+/// One head's part of it.
+pub(super) struct UpstreamRows<'a, T> {
+    pub out: Rows<'a, T>,
+    pub normalizers: Rows<'a, f64>,
+    pub grad_out: Rows<'a, T>,
+    grad_lse: Option<Rows<'a, T>>,
+    pub out_size: Size,
+    pub lse_size: f64,
+}
+
+impl<'a, T: Real> Upstream<'a, T> {
+    /// `out_sizes` come from [`Incoming::sizes`].
+    pub(crate) fn new(
+        call: &Call<'_, T>,
+        saved: Saved<'a, T>,
+        incoming: Incoming<'a, T>,
+        out_sizes: Vec<Size>,
+    ) -> Result<Self, Error> {
+        let mut upstream = Self {
+            saved,
+            incoming,
+            out_sizes,
+            lse_sizes: Vec::new(),
+        };
+        if incoming.lse.is_some() {
+            let measure =
+                |head: &HeadRows<'_, T>, _: &Context<'_>| match upstream.of(head).largest_lse() {
+                    Ok(size) => Ok(size),
+                    Err(_) if call.options.loss_scaling => Ok(f64::INFINITY),
+                    Err(row) => Err(Error::NotFinite {
+                        tensor: "grad_lse",
+                        index: head.place(&head.q.order, row).to_vec(),
+                    }),
+                };
+            upstream.lse_sizes = call.each_head(measure)?;
+        }
+        Ok(upstream)
+    }
+
+    pub(super) fn of<'h>(&'h self, head: &'h HeadRows<'_, T>) -> UpstreamRows<'h, T> {
+        let grad_lse = self.incoming.lse.map(|lse| lse.insert_axis(Axis(3)));
+        UpstreamRows {
+            out: head.like_queries(self.saved.out),
+            normalizers: head.like_queries(self.saved.normalizers),
+            grad_out: head.like_queries(self.incoming.out),
+            grad_lse: grad_lse.map(|lse| head.like_queries(lse)),
+            out_size: self.out_sizes[head.index],
+            lse_size: self.lse_sizes.get(head.index).copied().unwrap_or(0.0),
+        }
+    }
+}
+
+impl<'a, T: Real> UpstreamRows<'a, T> {
+    pub(super) fn is_finite(&self) -> bool {
+        self.out_size.norm.is_finite() && self.lse_size.is_finite()
+    }
+
+    /// `lse_gain` multiplies `grad_lse`.
+    pub(super) fn reader(&self, lse_gain: Factor) -> ScalarReader<'a, T> {
+        ScalarReader {
+            normalizers: self.normalizers.reader(),
+            grad_lse: self.grad_lse.map(Rows::reader),
+            lse_gain: Affine::uniform(lse_gain),
+            zeros: Vec::new(),
+        }
+    }
+
+    /// Or the first row whose gradient is not finite.
+    fn largest_lse(&self) -> Result<f64, usize> {
+        let mut reader = self.reader(Factor::ONE);
+        let mut largest = 0.0;
+        for rows in blocks(self.out.order.rows(), 2) {
+            for (row, entry) in rows.clone().zip(reader.read(rows).grad_lse) {
+                if !entry.is_finite() {
+                    return Err(row);
+                }
+                largest = entry.abs().max(largest);
+            }
+        }
+        Ok(largest)
+    }
+}
+
+/// The single numbers that go with some rows.
+pub(super) struct Scalars<'a> {
+    /// The shift and the denominator.
+    pub normalizers: &'a [[f64; 2]],
+    /// Zero for a row without keys. Its log-sum-exp is the constant −∞, whose gradient may be NaN.
+    pub grad_lse: &'a [f64],
+}
+
+pub(super) struct ScalarReader<'a, T> {
+    normalizers: Reader<'a, f64>,
+    grad_lse: Option<Reader<'a, T>>,
+    lse_gain: Affine,
+    zeros: Vec<f64>,
+}
+
+impl<T: Real> ScalarReader<'_, T> {
+    pub(super) fn read(&mut self, rows: Range<usize>) -> Scalars<'_> {
+        let normalizers = self.normalizers.read(rows.clone(), &Affine::IDENTITY);
+        let normalizers = normalizers.as_chunks().0;
+        let grad_lse = match &mut self.grad_lse {
+            Some(reader) => {
+                let grad_lse = reader.read(rows, &self.lse_gain);
+                for (entry, &[_, denominator]) in grad_lse.iter_mut().zip(normalizers) {
+                    if denominator == 0.0 {
+                        *entry = 0.0;
+                    }
+                }
+                grad_lse
+            }
+            None => {
+                self.zeros.resize(rows.len(), 0.0);
+                &mut self.zeros[..]
+            }
+        };
+        Scalars {
+            normalizers,
+            grad_lse,
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Allocations that fail with an error, where ordinary ones abort.
+
+use ndarray::{Array, Dimension, IntoDimension};
+use rayon::prelude::*;
+
+use crate::limits::{bytes, check_entries};
+use crate::{Error, Real};
+
+fn exhausted<T>(name: &str, length: usize) -> Error {
+    let size = bytes(length as f64 * size_of::<T>() as f64);
+    Error::TooLarge(format!("there is not enough memory for {name} ({size})"))
+}
+
+/// An empty vector that can grow to `length` without allocating.
+pub(crate) fn with_room<T>(name: &str, length: usize) -> Result<Vec<T>, Error> {
+    let mut entries = Vec::new();
+    (entries.try_reserve_exact(length)).map_err(|_| exhausted::<T>(name, length))?;
+    Ok(entries)
+}
+
+/// Stands for many allocations that cannot fail by themselves, by finding room for all at once.
+pub(crate) fn check_room(name: &str, size: usize) -> Result<(), Error> {
+    if size >= 1 << 20 {
+        std::hint::black_box(with_room::<u8>(name, size)?);
+    }
+    Ok(())
+}
+
+pub(crate) fn zero_vector<T: Real>(name: &str, length: usize) -> Result<Vec<T>, Error> {
+    check_entries(name, &[length])?;
+    bytemuck::try_zeroed_vec(length).map_err(|()| exhausted::<T>(name, length))
+}
+
+#[cfg(feature = "paper")]
+pub(crate) fn zeros<T: Real, D: IntoDimension>(
+    name: &str,
+    shape: D,
+) -> Result<Array<T, D::Dim>, Error> {
+    let shape = checked_shape(name, shape)?;
+    Ok(shaped(zero_vector(name, shape.size())?, shape))
+}
+
+fn checked_shape<D: IntoDimension>(name: &str, shape: D) -> Result<D::Dim, Error> {
+    let shape = shape.into_dimension();
+    check_entries(name, shape.as_array_view().as_slice().unwrap_or_default())?;
+    Ok(shape)
+}
+
+fn shaped<T, D: Dimension>(entries: Vec<T>, shape: D) -> Array<T, D> {
+    Array::from_shape_vec(shape, entries).expect("there is one entry for each place")
+}
+
+/// The memory of an array, not yet touched.
+pub(crate) struct Reserved<T, D> {
+    entries: Vec<T>,
+    shape: D,
+}
+
+impl<T: Real, D: Dimension> Reserved<T, D> {
+    pub(crate) fn new(name: &str, shape: impl IntoDimension<Dim = D>) -> Result<Self, Error> {
+        let shape = checked_shape(name, shape)?;
+        let entries = with_room(name, shape.size())?;
+        Ok(Self { entries, shape })
+    }
+
+    /// Clears it on all threads. The allocator would use one.
+    pub(crate) fn zeros(mut self) -> Array<T, D> {
+        let zeros = rayon::iter::repeat_n(T::zero(), self.shape.size());
+        self.entries.par_extend(zeros.with_min_len(1 << 16));
+        shaped(self.entries, self.shape)
+    }
+}
+
+/// For an array that was made here.
+pub(crate) fn entries_of<T, D: Dimension>(array: &mut Array<T, D>) -> &mut [T] {
+    array
+        .as_slice_mut()
+        .expect("new arrays are in standard order")
+}

@@ -1,0 +1,102 @@
+//! Segments that cross from slice to slice.
+//!
+//! Only the first and the last segment of a slice can go on elsewhere. So a slice has two states for
+//! each head, and each is added to those of the same segment. A sequence without segments is one
+//! long one, and has one state.
+
+use std::ops::Range;
+
+use ndarray::ArrayView1;
+use serde::{Deserialize, Serialize};
+
+use crate::engine::pattern::segments;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Run {
+    id: i64,
+    length: usize,
+}
+
+/// The segments of one slice, in one entry of the batch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Ends {
+    /// Of length 0 in an empty slice.
+    first: Run,
+    /// Of length 0 unless it is another.
+    last: Run,
+    /// The sum of the squared lengths of those between.
+    inner_squares: f64,
+}
+
+impl Ends {
+    pub(super) fn of(ids: ArrayView1<'_, i64>) -> Self {
+        let mut runs = segments(ids).map(|segment| Run {
+            id: ids[segment.start],
+            length: segment.len(),
+        });
+        let mut ends = Self {
+            first: runs.next().unwrap_or_default(),
+            ..Self::default()
+        };
+        for run in runs {
+            ends.inner_squares += (ends.last.length as f64).powi(2);
+            ends.last = run;
+        }
+        ends
+    }
+
+    pub(super) fn unbroken(length: usize) -> Self {
+        Self {
+            first: Run { id: 0, length },
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn fit(&self, tokens: usize) -> bool {
+        self.first.length.saturating_add(self.last.length) <= tokens
+    }
+}
+
+/// The segments of the whole sequence, in one entry of the batch, as one slice needs them.
+#[derive(Clone, Debug)]
+pub(super) struct Chain {
+    /// For each slice, the numbers of its first and its last segment, as far as it has them.
+    numbers: Vec<[Option<usize>; 2]>,
+    /// The own slice's tokens in those two.
+    pub own: [Range<usize>; 2],
+    /// The sum of the squared lengths of all segments.
+    pub squares: f64,
+}
+
+impl Chain {
+    /// The own slice is number `index`, and has `tokens` tokens.
+    pub(super) fn new(slices: &[Ends], index: usize, tokens: usize) -> Self {
+        let mut joined: Vec<Run> = Vec::new();
+        let mut number = |run: Run, may_continue: bool| {
+            match joined.last_mut() {
+                _ if run.length == 0 => return None,
+                Some(open) if may_continue && open.id == run.id => open.length += run.length,
+                _ => joined.push(run),
+            }
+            Some(joined.len() - 1)
+        };
+        let numbers = (slices.iter())
+            .map(|ends| [number(ends.first, true), number(ends.last, false)])
+            .collect();
+        let Ends { first, last, .. } = slices[index];
+        let outer = joined.iter().map(|run| (run.length as f64).powi(2));
+        Self {
+            numbers,
+            own: [0..first.length, tokens - last.length..tokens],
+            squares: outer
+                .chain(slices.iter().map(|ends| ends.inner_squares))
+                .sum(),
+        }
+    }
+
+    /// Which end of slice `other` is in the same segment as this `end` of slice `own`.
+    pub(super) fn link(&self, own: usize, end: usize, other: usize) -> Option<usize> {
+        let segment = self.numbers[own][end]?;
+        (self.numbers[other].iter()).position(|&number| number == Some(segment))
+    }
+}

@@ -1,0 +1,231 @@
+//! One contiguous slice of a sequence whose other slices are on other machines.
+
+mod chain;
+mod messages;
+mod survey;
+
+use ndarray::{ArrayView3, ArrayView4};
+
+use crate::certificate::{Norms, summation_allowance};
+use crate::engine::backward::GradientSpace;
+use crate::engine::call::Call;
+use crate::engine::forward::ForwardSpace;
+use crate::engine::gains::Gains;
+use crate::engine::head::HeadPlan;
+use crate::engine::pattern::Pattern;
+use crate::engine::upstream::{Incoming, Upstream};
+use crate::error::ensure;
+use crate::limits::MAX_POSITION;
+use crate::planner::{Choice, Venue, support};
+use crate::{Attention, Error, Forward, Gradients, Inputs, Real, Report, Saved};
+use chain::{Chain, Ends};
+pub use survey::Survey;
+use survey::check_surveys;
+
+/// One slice under the plan that all slices share. The caller carries the messages.
+///
+/// 1. Every machine calls [`Attention::survey`], and all exchange the results.
+/// 2. Each calls [`Attention::shard`]. If the plan is exact, as it is under a window, there are no
+///    states, and each machine must fetch the keys and values within its reach instead.
+/// 3. They exchange states, pass them to [`Self::merge_key_states`] and [`Self::merge_query_states`],
+///    and call [`Self::forward`] or [`Self::backward`].
+///
+/// Without segments, merging is a sum entry by entry, which the machines may take themselves. If
+/// attention is causal, sum the key states of the earlier slices and the query states of the later
+/// ones. Otherwise sum those of all slices, this one included.
+///
+/// ```
+/// use rope_grad::{Attention, Inputs, Method, ndarray::Array4};
+///
+/// let attention = Attention::new().causal(true).method(Method::Polynomial);
+/// let (x, ones, threes) = (Array4::zeros((1, 1, 5, 2)), Array4::ones((1, 1, 5, 1)), Array4::from_elem((1, 1, 5, 1), 3.0_f64));
+/// let slices = [Inputs::new(x.view(), x.view(), ones.view()), Inputs::new(x.view(), x.view(), threes.view())];
+/// let surveys = [attention.survey(&slices[0])?, attention.survey(&slices[1])?];
+/// let earlier = attention.shard(&slices[0], &surveys, 0)?.forward_key_state()?;
+/// let second = attention.shard(&slices[1], &surveys, 1)?.forward(&earlier)?;
+/// assert!((second.out[[0, 0, 4, 0]] - 2.0).abs() < 1e-3);
+/// # Ok::<(), rope_grad::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Shard<'a, T> {
+    options: Attention,
+    inputs: Inputs<'a, T>,
+    start: usize,
+    index: usize,
+    slices: usize,
+    /// One for each entry of the batch, or one for all.
+    chains: Vec<Chain>,
+    plans: Vec<HeadPlan>,
+    report: Report,
+}
+
+impl Attention {
+    /// Plans slice number `index`, given the surveys of all slices in order.
+    ///
+    /// # Errors
+    /// If the slices differ in options, type, heads or widths, or together break the logit bound.
+    /// Every machine then gets the same error.
+    pub fn shard<'a, T: Real>(
+        &self,
+        inputs: &Inputs<'a, T>,
+        surveys: &[Survey],
+        index: usize,
+    ) -> Result<Shard<'a, T>, Error> {
+        check_surveys(surveys, index, self, inputs)?;
+        let tokens = |surveys: &[Survey]| {
+            surveys
+                .iter()
+                .fold(0, |sum: usize, survey| sum.saturating_add(survey.tokens))
+        };
+        let start = tokens(&surveys[..index]);
+        let total = tokens(surveys);
+        ensure!(
+            total as u64 <= MAX_POSITION,
+            TooLarge,
+            "the slices have {total} tokens; the limit is 2^52"
+        );
+        let span = surveys
+            .iter()
+            .map(|survey| survey.span.unwrap_or(total as u64))
+            .fold(0, u64::max);
+        let options = self
+            .clone()
+            .rope(self.rope.as_ref().map(|rope| rope.for_length(span)));
+        let call = Call::new(&options, inputs, start)?;
+        let merged = |head: usize| {
+            let norms = surveys.iter().map(|survey| survey.norms[head]);
+            norms.fold(Norms::default(), Norms::max)
+        };
+        let norms: Vec<Norms> = (0..call.heads.count()).map(merged).collect();
+        let chains = chains(surveys, index);
+        let choice = choose(&call, &norms, &chains, surveys.len(), total)?;
+        let plan = |norms: &Norms| {
+            call.plan_with(choice.clone(), *norms, Gains::balanced(call.scale, norms))
+        };
+        let plans: Vec<_> = norms.iter().map(plan).collect();
+        let report = call.report(&plans);
+        Ok(Shard {
+            options,
+            inputs: inputs.clone(),
+            start,
+            index,
+            slices: surveys.len(),
+            chains,
+            plans,
+            report,
+        })
+    }
+}
+
+fn chains(surveys: &[Survey], index: usize) -> Vec<Chain> {
+    let own = &surveys[index];
+    let chain = |batch: usize| {
+        let ends = |survey: &Survey| match &survey.ends {
+            Some(ends) => ends[batch],
+            None => Ends::unbroken(survey.tokens),
+        };
+        let slices: Vec<_> = surveys.iter().map(ends).collect();
+        Chain::new(&slices, index, own.tokens)
+    };
+    (0..own.ends.as_ref().map_or(1, Vec::len))
+        .map(chain)
+        .collect()
+}
+
+/// One plan for all heads and slices: that of the widest logits and the most pairs.
+fn choose<T: Real>(
+    call: &Call<'_, T>,
+    norms: &[Norms],
+    chains: &[Chain],
+    slices: usize,
+    tokens: usize,
+) -> Result<Choice, Error> {
+    let pattern = Pattern::new(call.options, tokens, tokens);
+    let mut workload = pattern.workload(call.heads.widths, call.heads.group(), pattern.whole());
+    let squares = chains.iter().map(|chain| chain.squares).fold(0.0, f64::max);
+    let within_segments = squares / (tokens as f64).powi(2);
+    if within_segments < 1.0 {
+        workload.pairs *= within_segments;
+        workload.has_diagonal = true;
+    }
+    let reach = |norms: &&Norms| norms.logit_bound(call.scale);
+    let widest = norms.iter().max_by(|a, b| reach(a).total_cmp(&reach(b)));
+    let mut request = call.request(&widest.copied().unwrap_or_default(), workload)?;
+    request.extra_allowance = summation_allowance(slices, request.logit_bound);
+    request.needs_exact = support::Table::new(call.options, pattern.window)
+        .with_tensors(&call.inputs)
+        .refused_by(Venue::ShardedPolynomial);
+    request.choose()
+}
+
+impl<T: Real> Shard<'_, T> {
+    fn call(&self) -> Result<Call<'_, T>, Error> {
+        Call::new(&self.options, &self.inputs, self.start)
+    }
+
+    fn chain(&self, head: usize) -> &Chain {
+        let (_, key_heads, ..) = self.inputs.k.dim();
+        &self.chains[(head / key_heads).min(self.chains.len() - 1)]
+    }
+
+    /// The plan, which is the same for every head, and the bounds of the forward pass.
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    /// This slice of the output, given the merged forward key states.
+    ///
+    /// # Errors
+    /// If the plan is exact, the state has the wrong length or is not finite, or the output overflows.
+    pub fn forward(&self, keys: &[f64]) -> Result<Forward<T>, Error> {
+        let [layout, _] = self.layouts()?;
+        layout.check_merged(keys, true)?;
+        let space = ForwardSpace::new(&self.options, &self.inputs)?;
+        let parts = |head: usize| self.parts(head, layout, keys, None);
+        self.call()?.forward(&self.plans, &parts, space)
+    }
+
+    /// This slice of the gradients, given the merged backward states.
+    ///
+    /// # Errors
+    /// As for [`Self::forward`] and [`Attention::backward`].
+    pub fn backward<'s>(
+        &self,
+        forward: impl Into<Saved<'s, T>>,
+        grad_out: ArrayView4<'_, T>,
+        keys: &[f64],
+        queries: &[f64],
+    ) -> Result<Gradients<T>, Error> {
+        self.backward_with_lse(forward, grad_out, None, keys, queries)
+    }
+
+    /// As [`Attention::backward_with_lse`], with query states from [`Self::backward_query_state_with_lse`].
+    ///
+    /// # Errors
+    /// As for [`Self::backward`].
+    pub fn backward_with_lse<'s>(
+        &self,
+        forward: impl Into<Saved<'s, T>>,
+        grad_out: ArrayView4<'_, T>,
+        grad_lse: Option<ArrayView3<'_, T>>,
+        keys: &[f64],
+        queries: &[f64],
+    ) -> Result<Gradients<T>, Error> {
+        let [_, layout] = self.layouts()?;
+        layout.check_merged(keys, true)?;
+        layout.check_merged(queries, !self.options.loss_scaling)?;
+        let saved = forward.into();
+        let incoming = Incoming::new(
+            &self.options,
+            &self.inputs,
+            Some(&saved),
+            grad_out,
+            grad_lse,
+        )?;
+        let space = GradientSpace::new(&self.inputs)?;
+        let call = self.call()?;
+        let upstream = Upstream::new(&call, saved, incoming, incoming.sizes(&call)?)?;
+        let parts = |head: usize| self.parts(head, layout, keys, Some(queries));
+        call.backward(&self.plans, &parts, &upstream, space)
+    }
+}

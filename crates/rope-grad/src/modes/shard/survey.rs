@@ -1,0 +1,108 @@
+//! What the machines tell each other before they plan.
+
+use serde::{Deserialize, Serialize};
+
+use super::chain::Ends;
+use crate::attention::Heads;
+use crate::certificate::Norms;
+use crate::engine::call::Call;
+use crate::engine::pattern::batch_row;
+use crate::engine::states::check_piece;
+use crate::error::ensure;
+use crate::planner::{Venue, support};
+use crate::{Attention, Error, Inputs, Precision, Real};
+
+/// What the other machines must know of one slice. It is a message between equal versions of this
+/// crate, not a format for storage, and its size does not depend on the length.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Survey {
+    options: String,
+    pub(super) heads: Heads,
+    pub(super) tokens: usize,
+    /// The highest position plus one, if positions were given for both queries and keys.
+    pub(super) span: Option<u64>,
+    pub(super) norms: Vec<Norms>,
+    /// One for each entry of the batch, if there are segments.
+    pub(super) ends: Option<Vec<Ends>>,
+}
+
+impl Attention {
+    /// Checks and measures this machine's slice, which may be empty.
+    ///
+    /// # Errors
+    /// As for [`Self::forward`], or if queries and keys differ in number.
+    pub fn survey<T: Real>(&self, inputs: &Inputs<'_, T>) -> Result<Survey, Error> {
+        check_piece(self, inputs, Venue::Shard)?;
+        let call = Call::new(self, inputs, 0)?;
+        let has_positions = inputs.query_positions.is_some() && inputs.key_positions.is_some();
+        let ids = (0..call.heads.batch).filter_map(|batch| batch_row(inputs.segment_ids, batch));
+        Ok(Survey {
+            options: agreed_options(self, inputs),
+            heads: call.heads,
+            tokens: inputs.queries(),
+            span: has_positions.then(|| inputs.length_for_rotation(0, 0)),
+            norms: call.each_head(|head, context| head.norms(context))?,
+            ends: inputs.segment_ids.map(|_| ids.map(Ends::of).collect()),
+        })
+    }
+}
+
+/// Everything that the plan or the result depends on.
+fn agreed_options<T>(options: &Attention, inputs: &Inputs<'_, T>) -> String {
+    let segments = inputs.segment_ids.map_or("no ", |_| "");
+    format!(
+        "{} input, {segments}segment_ids, {}",
+        Precision::of::<T>(),
+        support::Table::new(options, options.window).shared_options()
+    )
+}
+
+/// Checks that the surveys are of one sequence, and that number `index` is of these inputs.
+pub(super) fn check_surveys<T>(
+    surveys: &[Survey],
+    index: usize,
+    options: &Attention,
+    inputs: &Inputs<'_, T>,
+) -> Result<(), Error> {
+    ensure!(
+        index < surveys.len(),
+        Setting,
+        "there is no slice {index} among {} surveys",
+        surveys.len()
+    );
+    let first = &surveys[0];
+    for (other, survey) in surveys.iter().enumerate() {
+        ensure!(
+            survey.heads == first.heads && survey.norms.len() == first.norms.len(),
+            Shape,
+            "slice 0 has {}, but slice {other} has {}",
+            first.heads,
+            survey.heads
+        );
+        ensure!(
+            survey.options == first.options,
+            Setting,
+            "slice 0 has {}, but slice {other} has {}",
+            first.options,
+            survey.options
+        );
+        let mut ends = survey.ends.iter().flatten();
+        ensure!(
+            survey.ends.as_ref().map(Vec::len) == first.ends.as_ref().map(|_| first.heads.batch)
+                && ends.all(|ends| ends.fit(survey.tokens)),
+            Shape,
+            "the segments of survey {other} do not fit its slice"
+        );
+    }
+    let heads = check_piece(options, inputs, Venue::Shard)?;
+    let own = &surveys[index];
+    ensure!(
+        own.heads == heads
+            && own.norms.len() == heads.count()
+            && own.tokens == inputs.queries()
+            && own.options == agreed_options(options, inputs),
+        Shape,
+        "survey {index} is not of these inputs and options"
+    );
+    Ok(())
+}

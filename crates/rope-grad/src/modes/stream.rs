@@ -1,0 +1,203 @@
+//! Causal attention over a sequence that arrives piece by piece.
+
+use std::sync::Arc;
+
+use ndarray::Array4;
+use rope_kernels::{Carried, RunningSum};
+
+use crate::attention::Heads;
+use crate::certificate::Norms;
+use crate::engine::call::Call;
+use crate::engine::forward::ForwardSpace;
+use crate::engine::gains::Gains;
+use crate::engine::head::{HeadPlan, Part};
+use crate::engine::pattern::Pattern;
+use crate::engine::states::{check_piece, shrink};
+use crate::error::ensure;
+use crate::memory::zero_vector;
+use crate::planner::{Venue, support};
+use crate::{Attention, Error, Inputs, Method, Precision, Progress, Real, Report};
+
+/// Every push is planned for this length, so that all arrive at the same plan.
+const NOMINAL_LENGTH: usize = 1 << 20;
+
+/// A decoder whose time and memory for each token do not depend on how many came before.
+///
+/// ```
+/// use rope_grad::{Attention, Inputs, ndarray::Array4};
+///
+/// let mut stream = Attention::new().logit_bound(1.0).stream()?;
+/// for value in [1.0, 2.0, 6.0] {
+///     let (unit, v) = (Array4::from_elem((1, 1, 1, 4), 0.5_f32), Array4::from_elem((1, 1, 1, 1), value));
+///     let out = stream.push(&Inputs::new(unit.view(), unit.view(), v.view()))?;
+///     assert!(out[[0, 0, 0, 0]] <= value);
+/// }
+/// assert_eq!(stream.position(), 3);
+/// # Ok::<(), rope_grad::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Stream {
+    options: Attention,
+    past: Option<Arc<Past>>,
+}
+
+#[derive(Debug)]
+struct Past {
+    tokens: usize,
+    heads: Heads,
+    input: Precision,
+    norms: Vec<Norms>,
+    states: RunningSum,
+    report: Report,
+}
+
+impl Attention {
+    /// Starts an empty causal stream, which always uses the polynomial.
+    ///
+    /// # Errors
+    /// If no logit bound is stated, another method is forced, there is a query offset, a window or
+    /// `return_lse`, or the rotation depends on the length: fix it with [`crate::Rope::for_length`].
+    pub fn stream(&self) -> Result<Stream, Error> {
+        self.check()?;
+        support::Table::new(self, self.window).check(Venue::Stream)?;
+        ensure!(
+            self.logit_bound.is_some(),
+            Setting,
+            "a stream needs a logit bound, since it cannot look ahead"
+        );
+        ensure!(
+            matches!(self.method, Method::Auto | Method::Polynomial),
+            Setting,
+            "a stream needs the polynomial method, not {}",
+            self.method
+        );
+        ensure!(
+            !self
+                .rope
+                .as_ref()
+                .is_some_and(|rope| rope.depends_on_length()),
+            Setting,
+            "a stream cannot turn its past keys again: fix the rotation with for_length"
+        );
+        Ok(Stream {
+            options: self
+                .clone()
+                .causal(true)
+                .method(Method::Polynomial)
+                .forward_only(true),
+            past: None,
+        })
+    }
+}
+
+impl Stream {
+    /// Takes the next tokens, any number of them, and returns their rows of the output.
+    ///
+    /// # Errors
+    /// As for [`Attention::forward`], with the bound applied to all tokens so far; or if the type,
+    /// heads or widths differ from earlier ones, or there are segments. After an error the stream is as it was.
+    pub fn push<T: Real>(&mut self, inputs: &Inputs<'_, T>) -> Result<Array4<T>, Error> {
+        let heads = check_piece(&self.options, inputs, Venue::Stream)?;
+        let input = Precision::of::<T>();
+        if let Some(past) = &self.past {
+            ensure!(
+                past.heads == heads && past.input == input,
+                Shape,
+                "the stream began with {} in {}, but these tokens have {heads} in {input}",
+                past.heads,
+                past.input
+            );
+        }
+        let space = ForwardSpace::new(&self.options, inputs)?;
+        let call = Call::new(&self.options, inputs, self.position())?;
+        let plans = self.plan(&call)?;
+        let mut states = self.states_under(&call, &plans)?;
+        let length = states.total().len().checked_div(plans.len()).unwrap_or(0);
+        let after_the_past = |head: usize| {
+            let carried = Carried {
+                keys: Some(&states.total()[head * length..][..length]),
+                queries: None,
+            };
+            vec![Part {
+                carried,
+                ..Part::whole()
+            }]
+        };
+        let forward = call.forward(&plans, &after_the_past, space)?;
+        states.add_with(|sums| {
+            call.each_head_with(call.split(sums), |head, state, context| {
+                head.absorb_keys(&plans[head.index], &(0..inputs.keys()), state, context)
+            })
+        })?;
+        self.past = Some(Arc::new(Past {
+            tokens: self.position() + inputs.keys(),
+            heads,
+            input,
+            norms: plans.iter().map(|plan| plan.norms).collect(),
+            states,
+            report: forward.report,
+        }));
+        Ok(forward.out)
+    }
+
+    fn earlier_norms(&self, head: usize) -> Norms {
+        (self.past.as_ref()).map_or_else(Norms::default, |past| past.norms[head])
+    }
+
+    fn plan<T: Real>(&self, call: &Call<'_, T>) -> Result<Vec<HeadPlan>, Error> {
+        let pattern = Pattern::new(&self.options, NOMINAL_LENGTH, NOMINAL_LENGTH);
+        let workload = pattern.workload(call.heads.widths, call.heads.group(), pattern.whole());
+        call.each_head(|head, context| {
+            let norms = head.norms(context)?.max(self.earlier_norms(head.index));
+            let choice = call.request(&norms, workload)?.choose()?;
+            Ok(call.plan_with(choice, norms, Gains::for_stream(call.scale, &norms)))
+        })
+    }
+
+    /// A copy of the states, brought to the gains of these plans.
+    fn states_under<T: Real>(
+        &self,
+        call: &Call<'_, T>,
+        plans: &[HeadPlan],
+    ) -> Result<RunningSum, Error> {
+        let Some(past) = &self.past else {
+            let expansion = plans.first().map(HeadPlan::expansion).transpose()?;
+            let [length, _] = expansion.map_or([0; 2], |expansion| expansion.state_lengths());
+            let empty = zero_vector("the state", plans.len() * length)?;
+            return RunningSum::try_new(empty).map_err(Error::from_kernel);
+        };
+        let mut states = past.states.try_clone().map_err(Error::from_kernel)?;
+        for part in states.parts_mut() {
+            for ((plan, norms), state) in plans.iter().zip(&past.norms).zip(call.split(part)) {
+                shrink(state, Gains::for_stream(call.scale, norms), plan)?;
+            }
+        }
+        Ok(states)
+    }
+
+    /// Counts later pushes on another counter. A cancelled push leaves the stream as it was.
+    #[must_use]
+    pub fn progress(self, progress: Progress) -> Self {
+        Self {
+            options: self.options.progress(progress),
+            ..self
+        }
+    }
+
+    /// The number of tokens taken so far, which is the position of the next.
+    pub fn position(&self) -> usize {
+        self.past.as_ref().map_or(0, |past| past.tokens)
+    }
+
+    /// The plan, and the bound on every row returned so far. There is none before the first push.
+    pub fn report(&self) -> Option<&Report> {
+        self.past.as_ref().map(|past| &past.report)
+    }
+
+    /// The size of the state in bytes. The first push fixes it.
+    pub fn state_bytes(&self) -> usize {
+        self.past
+            .as_ref()
+            .map_or(0, |past| 2 * size_of_val(past.states.total()))
+    }
+}

@@ -1,0 +1,10 @@
+//! Attention against its definition. These share one program, so that the engine is compiled once.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod patterns;
+mod pieces;
+mod refusals;
+mod rounding;
+mod unit_vectors;
+mod whole;
