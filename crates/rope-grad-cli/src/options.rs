@@ -91,6 +91,14 @@ pub struct Rotation {
     layer: Option<usize>,
 }
 
+/// What the flags or a model's configuration say about a layer.
+#[derive(Default)]
+pub struct Resolved {
+    pub rope: Option<Rope>,
+    pub scale: Option<f64>,
+    pub window_size: Option<(usize, usize)>,
+}
+
 impl Rotation {
     pub fn is_given(&self) -> bool {
         self.rope.is_some()
@@ -99,12 +107,13 @@ impl Rotation {
             || self.config.is_some()
     }
 
-    /// The rotation for heads of this width, and the model's scale if there is a model.
+    /// For heads of this width. Without `read_window`, a model's window only gets a warning.
     pub fn resolve(
         &self,
         width: usize,
+        read_window: bool,
         summary: &mut Summary,
-    ) -> Result<(Option<Rope>, Option<f64>)> {
+    ) -> Result<Resolved> {
         let layout = self.rope.map(|pairing| {
             if pairing == Pairing::Interleaved {
                 Layout::Interleaved
@@ -121,12 +130,12 @@ impl Rotation {
                     layout.unwrap_or(Layout::Half),
                 )
             });
-            return Ok((
-                rope.transpose().context(
-                    "cannot build the rotation (see --rope, --rope-theta and --rotary-dim)",
-                )?,
-                None,
-            ));
+            let rope = (rope.transpose())
+                .context("cannot build the rotation (see --rope, --rope-theta and --rotary-dim)")?;
+            return Ok(Resolved {
+                rope,
+                ..Resolved::default()
+            });
         };
         let path = if path.is_dir() {
             path.join("config.json")
@@ -138,6 +147,7 @@ impl Rotation {
         let settings = config
             .layer(self.layer)
             .layout(layout)
+            .read_window(read_window)
             .settings()
             .with_context(|| {
                 format!(
@@ -150,6 +160,7 @@ impl Rotation {
             head_dim,
             scale,
             rope,
+            window_size,
             not_applied,
             assumption,
             ..
@@ -173,7 +184,11 @@ impl Rotation {
                     .map_or(String::new(), |layer| format!(", layer {layer}"))
             ),
         );
-        summary.fields(json!({"model": {"model_type": model_type, "layer": self.layer, "head_dim": head_dim, "not_applied": not_applied, "assumption": assumption}}));
-        Ok((rope.filter(|_| turns), Some(scale)))
+        summary.fields(json!({"model": {"model_type": model_type, "layer": self.layer, "head_dim": head_dim, "window_size": window_size, "not_applied": not_applied, "assumption": assumption}}));
+        Ok(Resolved {
+            rope: rope.filter(|_| turns),
+            scale: Some(scale),
+            window_size,
+        })
     }
 }

@@ -1,9 +1,11 @@
 //! `rope-grad attend`.
 
-use anyhow::{Result, ensure};
-use rope_grad::ndarray::{Array, Array2, Array4, ArrayD, Axis, Dimension};
-use rope_grad::{Attention, Inputs, Real};
+use anyhow::{Result, bail};
+use rope_grad::ndarray::{ArrayD, Axis};
+use rope_grad::{Attention, Error, Real, Report};
+use serde_json::json;
 
+use super::tensors::Tensors;
 use crate::files::{Destination, Kind, Source};
 use crate::options::{Files, Planning, Rotation};
 use crate::output::{Summary, watched};
@@ -20,6 +22,12 @@ pub struct Arguments {
     /// Query i sits at position N + i and, if causal, sees keys up to N + i
     #[arg(long, value_name = "N", default_value_t = 0)]
     query_offset: usize,
+    /// The query at t sees keys t − LEFT to t + RIGHT; -1 is no limit [default: none, or the model's]
+    #[arg(long, value_name = "LEFT,RIGHT", allow_hyphen_values = true, value_parser = parse_window)]
+    window_size: Option<Window>,
+    /// Also write lse, the log-sum-exp of each query's logits
+    #[arg(long)]
+    return_lse: bool,
     /// The factor on the logits [default: 1/√d, or the model's]
     #[arg(long, value_name = "S", allow_hyphen_values = true)]
     scale: Option<f64>,
@@ -35,34 +43,34 @@ pub struct Arguments {
     rotation: Rotation,
 }
 
+#[derive(Clone, Copy, Default)]
+struct Window {
+    left: Option<usize>,
+    right: Option<usize>,
+}
+
+fn parse_window(text: &str) -> Result<Window> {
+    let side = |text: &str| match text.trim() {
+        "-1" => Some(None),
+        number => number.parse().ok().map(Some),
+    };
+    match text
+        .split_once(',')
+        .map(|(left, right)| (side(left), side(right)))
+    {
+        Some((Some(left), Some(right))) => Ok(Window { left, right }),
+        _ => bail!("a window is two integers of at least -1, such as 255,0"),
+    }
+}
+
 pub fn run(arguments: &Arguments) -> Result<Summary> {
     let (mut source, destination) = arguments.files.open()?;
-    let kinds = source.survey(&["q", "k", "v"], &["grad_out"])?;
+    let kinds = source.survey(&["q", "k", "v"], &["grad_out", "grad_lse"])?;
     if kinds.contains(&Kind::F64) {
         run_in::<f64>(arguments, source, &destination, &kinds)
     } else {
         run_in::<f32>(arguments, source, &destination, &kinds)
     }
-}
-
-/// Adds leading axes of length 1.
-fn with_rank<T, D: Dimension>(mut tensor: ArrayD<T>) -> Result<Array<T, D>> {
-    while Some(tensor.ndim()) < D::NDIM {
-        tensor.insert_axis_inplace(Axis(0));
-    }
-    Ok(tensor.into_dimensionality()?)
-}
-
-fn per_token<T>(name: &str, tensor: Option<ArrayD<T>>) -> Result<Option<Array2<T>>> {
-    let Some(tensor) = tensor else {
-        return Ok(None);
-    };
-    ensure!(
-        matches!(tensor.ndim(), 1 | 2),
-        "{name} must have shape [n] or [batch, n], but has {:?}",
-        tensor.shape()
-    );
-    with_rank(tensor).map(Some)
 }
 
 fn run_in<T: Real>(
@@ -71,67 +79,74 @@ fn run_in<T: Real>(
     destination: &Destination,
     kinds: &[Kind],
 ) -> Result<Summary> {
-    let q = source.floats::<T>("q")?;
-    let rank = q.ndim();
-    ensure!(
-        (2..=4).contains(&rank),
-        "q must have shape [n, d], [heads, n, d] or [batch, heads, n, d], but has {:?}",
-        q.shape()
-    );
-    let mut like_q = |name: &str| -> Result<Array4<T>> {
-        let tensor = source.floats(name)?;
-        ensure!(
-            tensor.ndim() == rank,
-            "{name} must have {rank} axes, as q does, but its shape is {:?}",
-            tensor.shape()
-        );
-        with_rank(tensor)
-    };
-    let (q, k, v): (Array4<T>, _, _) = (with_rank(q)?, like_q("k")?, like_q("v")?);
-    let grad_out = (kinds.len() > 3).then(|| like_q("grad_out")).transpose()?;
-    let query_positions = per_token("q_positions", source.integers("q_positions")?)?;
-    let key_positions = per_token("k_positions", source.integers("k_positions")?)?;
-    let key_mask = per_token("key_mask", source.flags("key_mask")?)?;
-    let inputs = Inputs::new(q.view(), k.view(), v.view())
-        .query_positions(query_positions.as_ref().map(|positions| positions.view()))
-        .key_positions(key_positions.as_ref().map(|positions| positions.view()))
-        .key_mask(key_mask.as_ref().map(|mask| mask.view()));
-
+    let outline = Tensors::<T>::outline(&mut source)?;
     let mut summary = Summary::default();
-    let (rope, model_scale) = arguments.rotation.resolve(q.dim().3, &mut summary)?;
+    let model = (arguments.rotation).resolve(outline.width(), true, &mut summary)?;
+    let models_window = model.window_size.map(|(left, right)| Window {
+        left: Some(left),
+        right: Some(right),
+    });
+    let Window { left, right } = arguments.window_size.or(models_window).unwrap_or_default();
+    if left.or(right).is_some() {
+        let side = |limit: Option<usize>| limit.map_or("all".into(), |keys| keys.to_string());
+        summary.row(
+            "window",
+            format!("{} keys before, {} after", side(left), side(right)),
+        );
+        summary.fields(json!({"window_size": [left, right]}));
+    }
     let attention = Attention::new()
-        .rope(rope)
+        .rope(model.rope)
         .causal(arguments.causal)
         .query_offset(arguments.query_offset)
-        .scale(arguments.scale.or(model_scale))
+        .window_size(left, right)
+        .return_lse(arguments.return_lse)
+        .scale(arguments.scale.or(model.scale))
         .logit_bound(arguments.logit_bound)
         .unit_vectors(arguments.unit_vectors)
         .input_epsilon(kinds[0].epsilon().max(kinds[1].epsilon()))
         .tolerance(arguments.planning.tolerance)
         .method(arguments.planning.method)
         .memory_limit(arguments.planning.memory_bytes());
-    let ((results, report), seconds) = watched("attention", |progress| match &grad_out {
-        Some(grad_out) => attention
-            .progress(progress)
-            .forward_backward(&inputs, grad_out.view())
-            .map(|(out, gradients)| {
-                (
-                    vec![out, gradients.q, gradients.k, gradients.v],
-                    gradients.report,
-                )
-            }),
-        None => attention
-            .progress(progress)
-            .forward_only(true)
-            .forward(&inputs)
-            .map(|forward| (vec![forward.out], forward.report)),
+    attention.check_shapes(&outline.inputs(), outline.grad_out(), outline.grad_lse())?;
+
+    let tensors = Tensors::<T>::read(&mut source)?;
+    let ((results, report), seconds) = watched("attention", |progress| {
+        compute(attention.progress(progress), &tensors)
     })?;
     summary.report(&report, seconds);
-    let shaped = results.iter().map(|tensor| {
-        (0..4 - rank).fold(tensor.view().into_dyn(), |view, _| {
-            view.remove_axis(Axis(0))
-        })
+    let shaped = results.iter().map(|(name, tensor)| {
+        let view = (0..tensors.added_axes).fold(tensor.view(), |view, _| view.remove_axis(Axis(0)));
+        (*name, view)
     });
-    destination.write(OUTPUTS.into_iter().zip(shaped).collect(), &mut summary)?;
+    destination.write(shaped.collect(), &mut summary)?;
     Ok(summary)
+}
+
+type Named<T> = Vec<(&'static str, ArrayD<T>)>;
+
+fn compute<T: Real>(
+    attention: Attention,
+    tensors: &Tensors<T>,
+) -> Result<(Named<T>, Report), Error> {
+    let inputs = tensors.inputs();
+    let (forward, gradients) = match tensors.grad_out() {
+        Some(grad_out) => {
+            let (forward, gradients) =
+                attention.forward_backward_with_lse(&inputs, grad_out, tensors.grad_lse())?;
+            (forward, Some(gradients))
+        }
+        None => (attention.forward_only(true).forward(&inputs)?, None),
+    };
+    let mut arrays = vec![forward.out];
+    let mut report = forward.report;
+    if let Some(gradients) = gradients {
+        arrays.extend([gradients.q, gradients.k, gradients.v]);
+        report = gradients.report;
+    }
+    let named = OUTPUTS
+        .into_iter()
+        .zip(arrays.into_iter().map(|array| array.into_dyn()));
+    let lse = forward.lse.map(|lse| ("lse", lse.into_dyn()));
+    Ok((named.chain(lse).collect(), report))
 }

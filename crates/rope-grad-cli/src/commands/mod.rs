@@ -5,3 +5,4 @@ pub mod demo;
 pub mod paper;
 pub mod plan;
 pub mod sat;
+mod tensors;

@@ -101,8 +101,8 @@ impl Job {
         } else {
             shared
                 .rotation
-                .resolve(d, summary)?
-                .0
+                .resolve(d, false, summary)?
+                .rope
                 .map_or_else(Weights::identity, Weights::rotary)
         };
         // This limits d before any d × d matrix is made.

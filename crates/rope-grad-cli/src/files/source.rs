@@ -122,18 +122,38 @@ impl Source {
         self.with_stored(name, |stored| stored.decode(T::narrow))
     }
 
-    /// An optional tensor. Integers past 2⁵³ are rounded, and remain past every limit.
-    pub fn integers(&mut self, name: &str) -> Result<Option<ArrayD<i64>>> {
+    /// That of an optional tensor, from its header.
+    pub fn shape(&mut self, name: &str) -> Result<Option<Vec<usize>>> {
+        self.holds(name)?
+            .then(|| self.with_stored(name, |stored| Ok(stored.shape)))
+            .transpose()
+    }
+
+    fn optional_integers(
+        &mut self,
+        name: &str,
+        decode: impl FnOnce(Stored<'_>) -> Result<ArrayD<i64>>,
+    ) -> Result<Option<ArrayD<i64>>> {
         let read = |stored: Stored<'_>| {
             ensure!(
                 !stored.kind.is_float(),
                 "it holds floats, but must hold integers or booleans"
             );
-            stored.decode(|value| value as i64)
+            decode(stored)
         };
         self.holds(name)?
             .then(|| self.with_stored(name, read))
             .transpose()
+    }
+
+    /// An optional tensor. Integers past 2⁵³ are rounded, and remain past every limit.
+    pub fn integers(&mut self, name: &str) -> Result<Option<ArrayD<i64>>> {
+        self.optional_integers(name, |stored| stored.decode(|value| value as i64))
+    }
+
+    /// An optional tensor of integers that are only compared, and so must stay distinct.
+    pub fn labels(&mut self, name: &str) -> Result<Option<ArrayD<i64>>> {
+        self.optional_integers(name, |stored| stored.decode_bits(u64::cast_signed))
     }
 
     /// An optional tensor of booleans, or of the integers 0 and 1.

@@ -86,9 +86,15 @@ impl Stored<'_> {
         Ok(needed)
     }
 
-    pub(super) fn decode<T>(mut self, convert: impl Fn(f64) -> T) -> Result<ArrayD<T>> {
-        let (mut remaining, mut entries, mut piece) =
-            (self.checked_bytes()? as usize, Vec::new(), vec![0; 1 << 16]);
+    pub(super) fn decode<T>(self, convert: impl Fn(f64) -> T) -> Result<ArrayD<T>> {
+        let kind = self.kind;
+        self.decode_bits(|bits| convert(kind.value(bits)))
+    }
+
+    pub(super) fn decode_bits<T>(mut self, decoded: impl Fn(u64) -> T) -> Result<ArrayD<T>> {
+        let mut remaining = self.checked_bytes()? as usize;
+        let mut entries = Vec::new();
+        let mut piece = vec![0; 1 << 16];
         entries
             .try_reserve_exact(remaining / self.kind.bytes())
             .map_err(|_| anyhow!("there is not enough memory for the shape {:?}", self.shape))?;
@@ -102,7 +108,6 @@ impl Stored<'_> {
                     .chunks_exact_mut(self.kind.bytes())
                     .for_each(<[u8]>::reverse);
             }
-            let decoded = |bits: u64| convert(self.kind.value(bits));
             match self.kind.bytes() {
                 1 => entries.extend(piece.iter().map(|&byte| decoded(byte.into()))),
                 2 => entries.extend(

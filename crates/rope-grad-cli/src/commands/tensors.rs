@@ -1,0 +1,165 @@
+//! The tensors of `rope-grad attend`: first their shapes alone, and then their entries.
+
+use anyhow::{Context, Result, ensure};
+use rope_grad::ndarray::{
+    Array, ArrayD, ArrayView, ArrayView3, ArrayView4, Axis, Dimension, Ix2, Ix3, Ix4, IxDyn,
+};
+use rope_grad::{Inputs, Real};
+
+use crate::files::Source;
+
+/// The entries of a tensor, or one entry that stands for all.
+struct Tensor<T, D> {
+    entries: Array<T, D>,
+    shape: D,
+}
+
+impl<T, D: Dimension> Tensor<T, D> {
+    fn view(&self) -> ArrayView<'_, T, D> {
+        (self.entries.broadcast(self.shape.clone())).expect("this was tried when it was loaded")
+    }
+}
+
+pub struct Tensors<T> {
+    /// How many leading axes the file leaves out.
+    pub added_axes: usize,
+    q: Tensor<T, Ix4>,
+    k: Tensor<T, Ix4>,
+    v: Tensor<T, Ix4>,
+    grad_out: Option<Tensor<T, Ix4>>,
+    grad_lse: Option<Tensor<T, Ix3>>,
+    query_positions: Option<Tensor<i64, Ix2>>,
+    key_positions: Option<Tensor<i64, Ix2>>,
+    key_mask: Option<Tensor<bool, Ix2>>,
+    segment_ids: Option<Tensor<i64, Ix2>>,
+}
+
+struct Loader<'a> {
+    source: &'a mut Source,
+    reads_entries: bool,
+}
+
+type Read<T> = fn(&mut Source, &str) -> Result<Option<ArrayD<T>>>;
+
+impl Loader<'_> {
+    /// An optional tensor with one of these `ranks`, given leading axes of length 1.
+    fn load<T: Clone + Default, D: Dimension>(
+        &mut self,
+        name: &str,
+        ranks: &[usize],
+        expected: &str,
+        read: Read<T>,
+    ) -> Result<Option<Tensor<T, D>>> {
+        let Some(stored) = self.source.shape(name)? else {
+            return Ok(None);
+        };
+        ensure!(
+            ranks.contains(&stored.len()),
+            "{name} must have {expected}, but its shape is {stored:?}"
+        );
+        let read = self
+            .reads_entries
+            .then(|| read(self.source, name))
+            .transpose()?;
+        let mut entries = (read.flatten()).unwrap_or_else(|| ArrayD::default(IxDyn(&[])));
+        while Some(entries.ndim()) < D::NDIM {
+            entries.insert_axis_inplace(Axis(0));
+        }
+        let entries = entries.into_dimensionality::<D>()?;
+        let mut shape = entries.raw_dim();
+        let added_axes = shape.ndim() - stored.len();
+        shape.slice_mut()[added_axes..].copy_from_slice(&stored);
+        (entries.broadcast(shape.clone()))
+            .with_context(|| format!("the shape {stored:?} of {name} is too large"))?;
+        Ok(Some(Tensor { entries, shape }))
+    }
+
+    fn floats<T: Real, D: Dimension>(
+        &mut self,
+        name: &str,
+        rank: usize,
+    ) -> Result<Option<Tensor<T, D>>> {
+        let expected = format!("{rank} axes, to go with q");
+        self.load(name, &[rank], &expected, |source, name| {
+            source.floats(name).map(Some)
+        })
+    }
+
+    fn per_token<T: Clone + Default>(
+        &mut self,
+        name: &str,
+        read: Read<T>,
+    ) -> Result<Option<Tensor<T, Ix2>>> {
+        self.load(name, &[1, 2], "shape [n] or [batch, n]", read)
+    }
+
+    fn all<T: Real>(mut self) -> Result<Tensors<T>> {
+        let shape = self.source.shape("q")?.unwrap_or_default();
+        let rank = shape.len();
+        ensure!(
+            (2..=4).contains(&rank),
+            "q must have shape [n, d], [heads, n, d] or [batch, heads, n, d], but has {shape:?}"
+        );
+        let mut required = |name: &str| {
+            (self.floats(name, rank)?).with_context(|| format!("the tensor {name} is missing"))
+        };
+        let tensors = Tensors {
+            added_axes: 4 - rank,
+            q: required("q")?,
+            k: required("k")?,
+            v: required("v")?,
+            grad_out: self.floats("grad_out", rank)?,
+            grad_lse: self.floats("grad_lse", rank - 1)?,
+            query_positions: self.per_token("q_positions", Source::integers)?,
+            key_positions: self.per_token("k_positions", Source::integers)?,
+            key_mask: self.per_token("key_mask", Source::flags)?,
+            segment_ids: self.per_token("segment_ids", Source::labels)?,
+        };
+        ensure!(
+            tensors.grad_out.is_some() || tensors.grad_lse.is_none(),
+            "grad_lse needs grad_out too, which may be zeros"
+        );
+        Ok(tensors)
+    }
+}
+
+impl<T: Real> Tensors<T> {
+    /// Zeros of the shapes that the headers state.
+    pub fn outline(source: &mut Source) -> Result<Self> {
+        let reads_entries = false;
+        Loader {
+            source,
+            reads_entries,
+        }
+        .all()
+    }
+
+    pub fn read(source: &mut Source) -> Result<Self> {
+        let reads_entries = true;
+        Loader {
+            source,
+            reads_entries,
+        }
+        .all()
+    }
+
+    pub fn width(&self) -> usize {
+        self.q.view().dim().3
+    }
+
+    pub fn inputs(&self) -> Inputs<'_, T> {
+        Inputs::new(self.q.view(), self.k.view(), self.v.view())
+            .query_positions(self.query_positions.as_ref().map(Tensor::view))
+            .key_positions(self.key_positions.as_ref().map(Tensor::view))
+            .key_mask(self.key_mask.as_ref().map(Tensor::view))
+            .segment_ids(self.segment_ids.as_ref().map(Tensor::view))
+    }
+
+    pub fn grad_out(&self) -> Option<ArrayView4<'_, T>> {
+        self.grad_out.as_ref().map(Tensor::view)
+    }
+
+    pub fn grad_lse(&self) -> Option<ArrayView3<'_, T>> {
+        self.grad_lse.as_ref().map(Tensor::view)
+    }
+}
