@@ -18,7 +18,9 @@ use operator::Operator;
 pub struct FusedAttention {
     options: Attention,
     key_mask: Option<Array2<bool>>,
-    positions: Option<[Array2<i64>; 2]>,
+    segment_ids: Option<Array2<i64>>,
+    query_positions: Option<Array2<i64>>,
+    key_positions: Option<Array2<i64>>,
 }
 
 fn per_token<T: WithDType>(name: &str, tensor: &Tensor) -> Result<Array2<T>> {
@@ -41,7 +43,9 @@ impl FusedAttention {
         Self {
             options,
             key_mask: None,
-            positions: None,
+            segment_ids: None,
+            query_positions: None,
+            key_positions: None,
         }
     }
 
@@ -56,16 +60,25 @@ impl FusedAttention {
         })
     }
 
+    /// Packs several sequences into one, as [`rope_grad::Inputs::segment_ids`]: `[batch, nk]` or `[nk]`.
+    ///
+    /// # Errors
+    /// As for [`Self::key_mask`].
+    pub fn segment_ids(self, ids: &Tensor) -> Result<Self> {
+        Ok(Self {
+            segment_ids: Some(per_token("segment_ids", ids)?),
+            ..self
+        })
+    }
+
     /// The positions by which queries and keys turn, each `[batch, n]` or `[n]`.
     ///
     /// # Errors
     /// As for [`Self::key_mask`].
     pub fn positions(self, queries: &Tensor, keys: &Tensor) -> Result<Self> {
         Ok(Self {
-            positions: Some([
-                per_token("positions", queries)?,
-                per_token("positions", keys)?,
-            ]),
+            query_positions: Some(per_token("positions", queries)?),
+            key_positions: Some(per_token("positions", keys)?),
             ..self
         })
     }
@@ -74,7 +87,7 @@ impl FusedAttention {
     /// types are computed in `f32`.
     ///
     /// # Errors
-    /// If a tensor is not on the CPU, or as for [`Attention::forward`].
+    /// If a tensor is not on the CPU, the options ask for `return_lse`, or as for [`Attention::forward`].
     pub fn apply(&self, q: &Tensor, k: &Tensor, v: &Tensor) -> Result<Tensor> {
         Ok(self.apply_with_report(q, k, v)?.0)
     }
@@ -89,37 +102,67 @@ impl FusedAttention {
         k: &Tensor,
         v: &Tensor,
     ) -> Result<(Tensor, Report)> {
-        let (mut call, stored) = (self.clone(), q.dtype());
+        let (out, report) = self.clone().run(q, k, v, false)?;
+        Ok((out.to_dtype(q.dtype())?, report))
+    }
+
+    /// The output, each query's log-sum-exp, and the report. Both tensors are differentiable. The
+    /// second is `[batch, heads, nq]`, in `f32` or `f64`.
+    ///
+    /// # Errors
+    /// If a tensor is not on the CPU, or as for [`Attention::forward`].
+    pub fn apply_with_lse(
+        &self,
+        q: &Tensor,
+        k: &Tensor,
+        v: &Tensor,
+    ) -> Result<(Tensor, Tensor, Report)> {
+        let mut call = self.clone();
+        call.options = call.options.return_lse(true);
+        let (both, report) = call.run(q, k, v, true)?;
+        let width = v.dim(3)?;
+        let out = both.narrow(3, 0, width)?.to_dtype(q.dtype())?;
+        let lse = both.narrow(3, width, 1)?.squeeze(3)?;
+        Ok((out.contiguous()?, lse.contiguous()?, report))
+    }
+
+    fn run(
+        mut self,
+        q: &Tensor,
+        k: &Tensor,
+        v: &Tensor,
+        with_lse: bool,
+    ) -> Result<(Tensor, Report)> {
+        let stored = q.dtype();
         if [k, v].iter().any(|tensor| tensor.dtype() != stored)
             || [q, k, v].iter().any(|tensor| !tensor.device().is_cpu())
         {
             bail!("q, k and v must have one type, and be on the CPU");
         }
         match stored {
-            DType::F16 => call.options = call.options.input_epsilon(2_f64.powi(-10)),
-            DType::BF16 => call.options = call.options.input_epsilon(2_f64.powi(-7)),
+            DType::F16 => self.options = self.options.input_epsilon(2_f64.powi(-10)),
+            DType::BF16 => self.options = self.options.input_epsilon(2_f64.powi(-7)),
             DType::F32 | DType::F64 => {}
             other => bail!("q, k and v must be f16, bf16, f32 or f64, but are {other:?}"),
         }
-        let (working, saved) = (
-            if stored == DType::F64 {
-                stored
-            } else {
-                DType::F32
-            },
-            Arc::new(OnceLock::new()),
-        );
+        let working = if stored == DType::F64 {
+            stored
+        } else {
+            DType::F32
+        };
+        let saved = Arc::new(OnceLock::new());
         let out = q.to_dtype(working)?.apply_op3(
             &k.to_dtype(working)?,
             &v.to_dtype(working)?,
             Operator {
-                call,
+                call: self,
+                with_lse,
                 saved: Arc::clone(&saved),
             },
         )?;
         let Some((_, report)) = saved.get() else {
             bail!("the forward pass did not run")
         };
-        Ok((out.to_dtype(stored)?, report.clone()))
+        Ok((out, report.clone()))
     }
 }

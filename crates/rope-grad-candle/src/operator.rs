@@ -7,18 +7,21 @@ use candle_core::{
     CpuStorage, CustomOp3, DType, Device, Error, Layout, Result, Shape, Storage, Tensor, WithDType,
     bail,
 };
-use rope_grad::ndarray::{Array4, ArrayView4, ShapeBuilder};
+use rope_grad::ndarray::{Array3, Array4, ArrayView4, Axis, ShapeBuilder};
 use rope_grad::{Inputs, Real, Report, Saved};
 
 use crate::FusedAttention;
 
 pub(crate) struct Operator {
     pub call: FusedAttention,
+    /// A candle operator has one result, so the log-sum-exp rides in one more column of the output.
+    pub with_lse: bool,
     pub saved: Arc<OnceLock<(Array4<f64>, Report)>>,
 }
 
 fn view<'a, T: WithDType>(storage: &'a CpuStorage, layout: &Layout) -> Result<ArrayView4<'a, T>> {
-    let (shape, strides) = (layout.shape().dims4()?, layout.stride());
+    let shape = layout.shape().dims4()?;
+    let strides = layout.stride();
     if layout.shape().elem_count() == 0 {
         return ArrayView4::from_shape(shape, &[]).map_err(Error::wrap);
     }
@@ -29,18 +32,23 @@ fn view<'a, T: WithDType>(storage: &'a CpuStorage, layout: &Layout) -> Result<Ar
     .map_err(Error::wrap)
 }
 
+fn beside<T: Real>(out: &Array4<T>, lse: &Array3<T>) -> Result<Array4<T>> {
+    let mut entries = Vec::new();
+    (entries.try_reserve_exact(out.len() + lse.len())).map_err(Error::wrap)?;
+    for (row, lse) in out.rows().into_iter().zip(lse) {
+        entries.extend(row.iter().chain([lse]));
+    }
+    let (batch, heads, queries, width) = out.dim();
+    Array4::from_shape_vec((batch, heads, queries, width + 1), entries).map_err(Error::wrap)
+}
+
 impl Operator {
     fn inputs<'a, T>(&'a self, [q, k, v]: [ArrayView4<'a, T>; 3]) -> Inputs<'a, T> {
-        let positions = |side: usize| {
-            self.call
-                .positions
-                .as_ref()
-                .map(|positions| positions[side].view())
-        };
         Inputs::new(q, k, v)
-            .query_positions(positions(0))
-            .key_positions(positions(1))
+            .query_positions(self.call.query_positions.as_ref().map(|all| all.view()))
+            .key_positions(self.call.key_positions.as_ref().map(|all| all.view()))
             .key_mask(self.call.key_mask.as_ref().map(|mask| mask.view()))
+            .segment_ids(self.call.segment_ids.as_ref().map(|ids| ids.view()))
     }
 
     fn forward<T: Real + WithDType>(
@@ -55,9 +63,14 @@ impl Operator {
             .map_err(Error::wrap)?;
         self.saved
             .get_or_init(|| (forward.normalizers, forward.report));
-        let shape = forward.out.dim().into();
+        let out = match forward.lse {
+            None => forward.out,
+            Some(lse) if self.with_lse => beside(&forward.out, &lse)?,
+            Some(_) => bail!("return_lse needs apply_with_lse"),
+        };
+        let shape = out.dim().into();
         Ok((
-            T::to_cpu_storage_owned(forward.out.into_raw_vec_and_offset().0),
+            T::to_cpu_storage_owned(out.into_raw_vec_and_offset().0),
             shape,
         ))
     }
@@ -72,13 +85,18 @@ impl Operator {
                 Storage::Cpu(storage) => view::<T>(storage, layout),
                 _ => bail!("the gradient must be on the CPU"),
             });
+        let width = tensors[2].dim(3)?;
+        let (out, _) = out?.split_at(Axis(3), width);
+        let (grad_out, rest) = grad_out?.split_at(Axis(3), width);
+        let grad_lse = self.with_lse.then(|| rest.remove_axis(Axis(3)));
         let gradients = self
             .call
             .options
-            .backward(
+            .backward_with_lse(
                 &self.inputs([q?, k?, v?]),
-                Saved::new(out?, normalizers.view()),
-                grad_out?,
+                Saved::new(out, normalizers.view()),
+                grad_out,
+                grad_lse,
             )
             .map_err(Error::wrap)?;
         let tensor = |array: Array4<T>| {

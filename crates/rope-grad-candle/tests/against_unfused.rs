@@ -105,3 +105,30 @@ fn bad_input_is_an_error_with_its_cause() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn a_window_segments_and_the_log_sum_exp_agree() -> Result<()> {
+    let n = 90;
+    let tensors = [0, 1, 2, 3].map(|seed| scattered((1, 2, n, 4 + seed / 3), 1.0, seed).unwrap());
+    let sees = |i: usize, j: usize| i / 40 == j / 40 && j + 25 >= i;
+    let pairs = (0..n * n).map(|pair| u8::from(sees(pair / n, pair % n)));
+    let seen = Tensor::from_iter(pairs, &Device::Cpu)?.reshape((n, n))?;
+    let ids = Tensor::from_iter((0..n as u32).map(|j| j / 40), &Device::Cpu)?;
+    let fused = FusedAttention::new(options().window_size(25, None)).segment_ids(&ids)?;
+    let joined = |out: Tensor, lse: Tensor| Tensor::cat(&[out, lse.unsqueeze(3)?], 3);
+    let got = differentiate(&tensors, |q, k, v| {
+        let (out, lse, report) = fused.apply_with_lse(q, k, v)?;
+        assert_eq!(report.error_bounds["lse"], 0.0);
+        joined(out, lse)
+    })?;
+    let want = differentiate(&tensors, |q, k, v| {
+        let (out, lse) = unfused::attention_with_lse(q, k, v, Some(&seen))?;
+        joined(out, lse)
+    })?;
+    assert!(relative_error(&got, &want)? <= 1e-12);
+
+    let [q, k, v, _] = &tensors;
+    let refused = FusedAttention::new(options().return_lse(true)).apply(q, k, v);
+    assert!(refused.unwrap_err().to_string().contains("return_lse"));
+    Ok(())
+}

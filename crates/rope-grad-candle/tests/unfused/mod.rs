@@ -31,6 +31,17 @@ fn rotate(x: &Tensor) -> Result<Tensor> {
 }
 
 pub fn attention(q: &Tensor, k: &Tensor, v: &Tensor, key_mask: Option<&Tensor>) -> Result<Tensor> {
+    let seen = key_mask.map(|mask| mask.reshape(((), 1, 1, q.dim(2)?)));
+    Ok(attention_with_lse(q, k, v, seen.transpose()?.as_ref())?.0)
+}
+
+/// `also_seen` broadcasts to the logits, and is 0 for the pairs to hide besides.
+pub fn attention_with_lse(
+    q: &Tensor,
+    k: &Tensor,
+    v: &Tensor,
+    also_seen: Option<&Tensor>,
+) -> Result<(Tensor, Tensor)> {
     let (_, heads, n, d) = q.dims4()?;
     let group = (heads / k.dim(1)?) as u32;
     let sharing = Tensor::from_iter((0..heads as u32).map(|head| head / group), &Device::Cpu)?;
@@ -39,18 +50,17 @@ pub fn attention(q: &Tensor, k: &Tensor, v: &Tensor, key_mask: Option<&Tensor>) 
         v.contiguous()?.index_select(&sharing, 1)?,
     );
     let mut seen = Tensor::tril2(n, DType::F32, &Device::Cpu)?;
-    if let Some(mask) = key_mask {
-        seen = seen.broadcast_mul(&mask.to_dtype(DType::F32)?.reshape(((), 1, 1, n))?)?;
+    if let Some(mask) = also_seen {
+        seen = seen.broadcast_mul(&mask.to_dtype(DType::F32)?)?;
     }
     let logits = (rotate(q)? / (d as f64).sqrt())?
         .matmul(&k.t()?)?
         .broadcast_add(&seen.log()?.to_dtype(q.dtype())?)?;
-    let weights = logits
-        .broadcast_sub(&logits.max_keepdim(D::Minus1)?.detach())?
-        .exp()?;
-    weights
-        .broadcast_div(&weights.sum_keepdim(D::Minus1)?)?
-        .matmul(&v)
+    let top = logits.max_keepdim(D::Minus1)?.detach();
+    let weights = logits.broadcast_sub(&top)?.exp()?;
+    let sums = weights.sum_keepdim(D::Minus1)?;
+    let out = weights.broadcast_div(&sums)?.matmul(&v)?;
+    Ok((out, (sums.log()? + top)?.squeeze(3)?))
 }
 
 /// The output and the three gradients of `attention`, in `f64`.
