@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import torch
 from rope_grad import Rope
-from rope_grad._call import Method
+from rope_grad._report import Method
 from rope_grad.torch import attention
 from torch import Tensor
 from torch.nn import functional

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._call import MEMORY_LIMIT, Array, Method, Options, floats, stored_epsilon, tensors, with_heads
+from ._arguments import MEMORY_LIMIT, native_attention, native_tensors
 from ._checks import count, number, thread_count
 from ._recipe import build
-from ._report import Report, parse_report
+from ._report import Method, Report, parse_report
 from ._rope import Rope, recipe_of
+from ._tensors import Array, floats, stored_epsilon, with_heads
 
 
 class Results(dict[str, Array]):
@@ -24,8 +25,8 @@ class Results(dict[str, Array]):
         return self[name]
 
 
-def _results(names: list[str], arrays: list[Array], report: _native.Report) -> Results:
-    results = Results(zip(names, arrays, strict=False))
+def _results(arrays: dict[str, Array], report: _native.Report) -> Results:
+    results = Results(arrays)
     results.report = parse_report(report)
     return results
 
@@ -39,8 +40,12 @@ def attend(
     rope: Rope | None = None,
     causal: bool = False,
     query_offset: int = 0,
+    window_size: tuple[int, int] = (-1, -1),
     scale: float | None = None,
     key_mask: ArrayLike | None = None,
+    segment_ids: ArrayLike | None = None,
+    return_lse: bool = False,
+    grad_lse: ArrayLike | None = None,
     q_positions: ArrayLike | None = None,
     k_positions: ArrayLike | None = None,
     tolerance: float = 1e-3,
@@ -57,9 +62,15 @@ def attend(
             be a multiple of key heads, and values may have a width of their own.
         rope: The rotation. None means that q and k are rotated already.
         causal, query_offset: Query i sits at query_offset + i and, if causal, sees keys up to it.
+        window_size: (left, right). The query at t sees the keys from t − left to t + right, and
+            −1 is no limit. Under a left limit the exact method runs, in linear time.
         scale: The factor on the logits; 1/√d by default, or the model's if `rope` has one.
         key_mask: [batch, nk] or [nk]; true means attend. A query that sees no key gives zeros.
             Hidden keys and their values are not read, and may hold NaN.
+        segment_ids: Integers, [batch, nk] or [nk]. A new sequence starts wherever the id changes,
+            and a query sees only keys of the one that it sits in.
+        return_lse: Adds `lse`, each query's ln Σ exp(logit), which is −∞ if it sees no key.
+        grad_lse: The gradient with respect to `lse`, beside `grad_out`.
         q_positions, k_positions: Integers, [batch, n] or [n], by which tokens turn.
         tolerance: The relative error allowed in each attention weight.
         logit_bound: A promise on |scale|·max‖q‖·max‖k‖. The plan then ignores the data.
@@ -69,30 +80,45 @@ def attend(
         memory_limit: Bytes for the polynomial's states, for each thread.
         threads: All cores by default.
     """
-    arrays, dtype = floats(q=q, k=k, v=v, **({} if grad_out is None else {"grad_out": grad_out}))
-    queries, keys, values, *upstream = with_heads(arrays, dtype)
-    epsilon = stored_epsilon(*arrays[:2])
-    attention = Options(
-        recipe_of(rope),
-        bool(causal),
-        query_offset,
-        scale,
-        tolerance,
-        logit_bound,
-        method,
-        memory_limit,
-        epsilon,
-        bool(unit_vectors),
-        thread_count(threads),
-        forward_only=not upstream,
-    ).native(queries.shape[-1])
-    inputs = tensors(queries, keys, values, key_mask, q_positions, k_positions)
+    if grad_out is None and grad_lse is not None:
+        raise ValueError("grad_lse needs grad_out too, which may be zeros")
+    gradients = {"grad_out": grad_out, "grad_lse": grad_lse}
+    arrays, dtype = floats(q=q, k=k, v=v, **{n: g for n, g in gradients.items() if g is not None})
+    queries, keys, values, *upstream = with_heads(arrays[:4], dtype)
+    added_axes = 4 - arrays[0].ndim
+    if grad_lse is not None:
+        if arrays[4].ndim + added_axes != 3:
+            raise ValueError(f"grad_lse must have one axis less than q, but is {arrays[4].shape}")
+        upstream.append(np.require(arrays[4], dtype, "A")[(None,) * added_axes])
+    given = {
+        "query": queries,
+        "key": keys,
+        "value": values,
+        "key_mask": key_mask,
+        "segment_ids": segment_ids,
+        "q_positions": q_positions,
+        "k_positions": k_positions,
+        "rope": recipe_of(rope),
+        "is_causal": causal,
+        "query_offset": query_offset,
+        "window_size": window_size,
+        "scale": scale,
+        "return_lse": return_lse,
+        "tolerance": tolerance,
+        "logit_bound": logit_bound,
+        "unit_vectors": unit_vectors,
+        "method": method,
+        "memory_limit": memory_limit,
+        "input_epsilon": stored_epsilon(*arrays[:2]),
+        "forward_only": not upstream,
+    }
+    attention = native_attention(given, queries.shape[-1], thread_count(threads))
     if upstream:
-        outputs, report = attention.forward_backward(inputs, upstream[0])
+        outputs, report = attention.forward_backward(native_tensors(given), *upstream)
     else:
-        outputs, report = attention.forward(inputs)
-    names = ["out", "grad_q", "grad_k", "grad_v"] if upstream else ["out"]
-    return _results(names, [output[(0,) * (4 - arrays[0].ndim)] for output in outputs], report)
+        outputs, report = attention.forward(native_tensors(given))
+    del outputs["normalizers"]
+    return _results({name: array[(0,) * added_axes] for name, array in outputs.items()}, report)
 
 
 def loss_gradient(
@@ -146,7 +172,7 @@ def loss_gradient(
     rotation = None if rope is None else build(recipe_of(rope)).native
     weights = None if w is None else doubles[7]
     outputs, report = _native.loss_gradient(doubles[:7], weights, rotation, options)
-    if any(np.abs(output).max(initial=0) > float(np.finfo(dtype).max) for output in outputs):
+    largest = float(np.finfo(dtype).max)
+    if any(np.abs(output).max(initial=0) > largest for output in outputs.values()):
         raise ValueError("a result would overflow f32; pass an input as f64")
-    names = ["loss", "grad_x1", "grad_x2", "grad_y", *(["grad_x"] if full else []), "grad_w"]
-    return _results(names, [output.astype(dtype, copy=False) for output in outputs], report)
+    return _results({name: x.astype(dtype, copy=False) for name, x in outputs.items()}, report)

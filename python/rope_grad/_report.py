@@ -2,9 +2,11 @@
 
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from . import _native
+
+Method = Literal["auto", "exact", "polynomial"]
 
 
 @dataclass(frozen=True, kw_only=True)

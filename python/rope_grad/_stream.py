@@ -1,14 +1,13 @@
 """Decoding from a state of constant size."""
 
-from dataclasses import replace
-
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._call import MEMORY_LIMIT, Array, Options, floats, stored_epsilon, tensors, with_heads
+from ._arguments import MEMORY_LIMIT, native_attention, native_tensors
 from ._checks import thread_count
 from ._report import Report, parse_report
 from ._rope import Rope, recipe_of
+from ._tensors import Array, floats, stored_epsilon, with_heads
 
 
 class Stream:
@@ -28,20 +27,15 @@ class Stream:
         memory_limit: int = MEMORY_LIMIT,
         threads: int | None = None,
     ) -> None:
-        self._options = Options(
-            recipe_of(rope),
-            True,
-            0,
-            scale,
-            tolerance,
-            logit_bound,
-            "polynomial",
-            memory_limit,
-            input_epsilon=0.0,
-            unit_vectors=False,
-            threads=thread_count(threads),
-        )
-        self._native = _native.Stream(self._options.native(None))
+        self._options = {
+            "rope": recipe_of(rope),
+            "scale": scale,
+            "tolerance": tolerance,
+            "logit_bound": logit_bound,
+            "memory_limit": memory_limit,
+        }
+        self._threads = thread_count(threads)
+        self._native = _native.Stream(native_attention(self._options, None, self._threads))
 
     def push(
         self,
@@ -61,10 +55,11 @@ class Stream:
         stream = self._native
         if stream.position() == 0:
             # The first tokens show what type they were stored in, and how wide they are.
-            options = replace(self._options, input_epsilon=stored_epsilon(*arrays[:2]))
-            stream = _native.Stream(options.native(queries.shape[-1]))
-        inputs = tensors(queries, keys, values, key_mask, positions, positions)
-        out, self._native = stream.pushed(inputs, self._options.threads)
+            options = self._options | {"input_epsilon": stored_epsilon(*arrays[:2])}
+            stream = _native.Stream(native_attention(options, queries.shape[-1], self._threads))
+        given = {"query": queries, "key": keys, "value": values, "key_mask": key_mask}
+        inputs = native_tensors(given | {"q_positions": positions, "k_positions": positions})
+        out, self._native = stream.pushed(inputs, self._threads)
         return out.reshape(out.shape[4 - arrays[0].ndim :])
 
     @property

@@ -29,17 +29,39 @@ def attention(
     query_offset=0,
     q_positions=None,
     k_positions=None,
+    window_size=(-1, -1),
+    segment_ids=None,
+    return_lse=False,
 ):
     rows, columns = torch.arange(q.shape[2]) + query_offset, torch.arange(k.shape[2])
     q = rotate(q, rope, rows if q_positions is None else q_positions)
     k = rotate(k, rope, columns if k_positions is None else k_positions)
     k, v = (x.repeat_interleave(q.shape[1] // k.shape[1], 1) for x in (k, v))
     seen = (columns <= rows[:, None]) | (not is_causal)
+    left, right = (torch.inf if side < 0 else side for side in window_size)
+    seen = seen & (rows[:, None] - columns <= left) & (columns - rows[:, None] <= right)
+    if segment_ids is not None:
+        runs = segment_ids.diff(prepend=segment_ids[:, :1]).ne(0).cumsum(1)
+        seen = seen & (runs[:, rows, None] == runs[:, None])[:, None]
     if key_mask is not None:
         seen = seen & key_mask[:, None, None]
     blind = ~seen.any(-1, keepdim=True)
     logits = q @ k.mT * (q.shape[3] ** -0.5 if scale is None else scale)
-    return (logits.masked_fill(~(seen | blind), -torch.inf).softmax(-1) * ~blind) @ v
+    logits = logits.masked_fill(~(seen | blind), -torch.inf)
+    out = (logits.softmax(-1) * ~blind) @ v
+    if return_lse:
+        return out, logits.logsumexp(-1).masked_fill(blind[..., 0], -torch.inf)
+    return out
+
+
+def with_lse(function):
+    """The log-sum-exp becomes one more column of the output, with −9 for −∞."""
+
+    def joined(*tensors, **options):
+        out, lse = function(*tensors, return_lse=True, **options)
+        return torch.cat([out, lse.masked_fill(lse == -torch.inf, -9)[..., None]], -1)
+
+    return joined
 
 
 def draw(nq=50, nk=None, d=8, dv=None, batch=2, heads=4, key_heads=2, unit=False, seed=0):

@@ -4,6 +4,7 @@ import itertools
 import os
 import sys
 from datetime import timedelta
+from unittest import mock
 
 import pytest
 import reference
@@ -42,20 +43,48 @@ def agrees_with_one_process(rank, size):
         torch.testing.assert_close(got, [tensor[:, :, own] for tensor in want], rtol=0, atol=1e-8)
 
 
-def traffic_does_not_grow():
-    gather, sent = dist.all_gather, []
+def patterns_cross_ranks(rank, size):
+    patterns = [
+        ("exact", {"window_size": (20, 0), "is_causal": True}),
+        ("exact", {"window_size": (350, 7)}),
+        ("exact", {"window_size": (-1, 0)}),
+        ("polynomial", {"is_causal": True}),
+        ("polynomial", {}),
+    ]
+    for lengths, (method, options), packed in itertools.product(CUTS[size], patterns, [0, 1]):
+        total, own = sum(lengths), slice(sum(lengths[:rank]), sum(lengths[: rank + 1]))
+        q, k, v, g = reference.draw(total, d=4, dv=4, unit=True)
+        tensors = q, k, v[..., :3], g
+        ids = torch.arange(total) // torch.tensor([[10], [280]]) % 2 if packed else None
+        options = options | {"rope": Rope(4)}
+        whole = reference.with_lse(reference.attention)
+        want = reference.differentiate(whole, tensors, segment_ids=ids, **options)
+        got = reference.differentiate(
+            reference.with_lse(sharded_attention),
+            [tensor[:, :, own] for tensor in tensors],
+            segment_ids=ids[:, own] if packed else None,
+            method="auto" if method == "exact" else method,
+            tolerance=1e-9,
+            **options,
+        )
+        assert last_report().methods == [method]
+        torch.testing.assert_close(got, [tensor[:, :, own] for tensor in want], rtol=0, atol=1e-7)
 
-    def counting(outputs, tensor, *rest):
-        sent[-1] += tensor.nbytes
-        gather(outputs, tensor, *rest)
 
-    dist.all_gather = counting
-    for length in (3000, 30000):
-        sent.append(0)
+def traffic_does_not_grow(rank):
+    def sent(length, **options):
         tensors = reference.draw(length, d=4, batch=1, unit=True)
-        reference.differentiate(sharded_attention, tensors, torch.float32, is_causal=True)
-    dist.all_gather = gather
-    assert sent[0] == sent[1] > 0
+        with (
+            mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather,
+            mock.patch.object(dist, "all_to_all_single", wraps=dist.all_to_all_single) as trade,
+        ):
+            reference.differentiate(sharded_attention, tensors, torch.float32, **options)
+        states = sum(call.args[1].nbytes for call in gather.call_args_list)
+        trades = ((call.args[1], call.args[3][rank]) for call in trade.call_args_list)
+        return states + sum(rows[kept:].nbytes for rows, kept in trades)
+
+    assert sent(3000, is_causal=True) == sent(30000, is_causal=True) > 0
+    assert sent(3000, window_size=(50, 9)) == sent(30000, window_size=(50, 9)) < 20_000
 
 
 def bad_input_raises_everywhere(rank, size):
@@ -70,6 +99,10 @@ def bad_input_raises_everywhere(rank, size):
     if size > 1:
         with pytest.raises(ValueError, match="causal true"):
             sharded_attention(q, k, v, is_causal=last)
+        with pytest.raises(ValueError, match="window_size"):
+            sharded_attention(q, k, v, window_size=(3 + last, 0))
+        with pytest.raises(ValueError, match="segment_ids"):
+            sharded_attention(q, k, v, segment_ids=torch.arange(20) if last else None)
         with pytest.raises(ValueError, match="widths"):
             sharded_attention(q, k, v[..., : 4 + last])
         with pytest.raises(ValueError, match="needs no gradient"):
@@ -77,11 +110,12 @@ def bad_input_raises_everywhere(rank, size):
 
 
 def an_overflow_reaches_every_rank(rank, size):
-    for method, source in itertools.product(("exact", "polynomial"), range(size)):
+    plans = [{"method": "exact"}, {"method": "polynomial"}, {"window_size": (1, 0)}]
+    for plan, source in itertools.product(plans, range(size)):
         *inputs, g = reference.draw(20, unit=True)
         g[1, 0, 7, 0] = torch.inf if rank == source else 1
         _, *gradients = reference.differentiate(
-            sharded_attention, [*inputs, g], is_causal=True, method=method
+            sharded_attention, [*inputs, g], is_causal=True, **plan
         )
         assert all(gradient[0].isfinite().all() for gradient in gradients)
         assert all(gradient[1, 0].isnan().all() for gradient in gradients[1:])
@@ -102,7 +136,8 @@ if __name__ == "__main__":
         "gloo", init_method=meeting_place, timeout=timedelta(seconds=90), rank=rank, world_size=size
     )
     agrees_with_one_process(rank, size)
-    traffic_does_not_grow()
+    patterns_cross_ranks(rank, size)
+    traffic_does_not_grow(rank)
     bad_input_raises_everywhere(rank, size)
     an_overflow_reaches_every_rank(rank, size)
     a_dead_rank_fails_the_others(rank, size)

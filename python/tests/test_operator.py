@@ -8,7 +8,7 @@ import reference
 import torch
 from rope_grad import Rope
 from rope_grad.torch import BoundedAttention, attention, last_report
-from rope_grad.torch._functional import prepare
+from rope_grad.torch._prepare import prepare
 from torch.autograd import forward_ad
 from torch.nn.functional import scaled_dot_product_attention
 from torch.utils.checkpoint import checkpoint
@@ -53,20 +53,28 @@ def test_gradcheck(method):
 @pytest.mark.parametrize(
     ("nq", "dtype"), [(20, torch.float32), (20, torch.float64), (0, torch.float32)]
 )
-def test_opcheck(nq, dtype):
+@pytest.mark.parametrize("return_lse", [False, True])
+def test_opcheck(nq, dtype, return_lse):
     q, k, v, g = (x.to(dtype) for x in reference.draw(nq, 30, dv=5))
-    mask = torch.arange(30) % 3 > 0
-    arguments = prepare(
-        *(x.requires_grad_() for x in (q, k, v)), rope=Rope(8), key_mask=mask
-    ).arguments
-    assert set(torch.library.opcheck(torch.ops.rope_grad.attention, arguments).values()) == {
-        "SUCCESS"
-    }
-    with torch.no_grad():
-        detached = [x.detach() if isinstance(x, torch.Tensor) else x for x in arguments]
-        saved = torch.ops.rope_grad.attention(*detached)
-    checked = torch.library.opcheck(torch.ops.rope_grad.attention_backward, (*saved, g, *detached))
+    options = {"rope": Rope(8), "key_mask": torch.arange(30) % 3 > 0, "return_lse": return_lse}
+    arguments = tuple(prepare(*(x.requires_grad_() for x in (q, k, v)), options).arguments.values())
+    assert set(torch.library.opcheck(torch.ops.rope_grad.attend, arguments).values()) == {"SUCCESS"}
+    detached = [x.detach() if isinstance(x, torch.Tensor) else x for x in arguments]
+    out, normalizers, lse = torch.ops.rope_grad.attend(*detached)
+    upstream = out, normalizers, g, lse if return_lse else None, [True, False, True, *[False] * 4]
+    checked = torch.library.opcheck(torch.ops.rope_grad.attend_backward, (*upstream, *detached))
     assert set(checked.values()) == {"SUCCESS"}
+
+
+def test_the_operators_of_format_1_still_run():
+    q, k, v, g = reference.draw(20, 30)
+    mask = torch.arange(30)[None] % 3 > 0
+    settings = mask, None, None, "", True, 10, 0.5, 1e-3, None, "auto", 2**30, 0.0, False
+    out, normalizers = torch.ops.rope_grad.attention(q, k, v, *settings)
+    gradients = torch.ops.rope_grad.attention_backward(out, normalizers, g, q, k, v, *settings)
+    options = {"key_mask": mask, "is_causal": True, "query_offset": 10, "scale": 0.5}
+    want = reference.differentiate(reference.attention, (q, k, v, g), **options)
+    torch.testing.assert_close([out, *gradients], want)
 
 
 @pytest.mark.parametrize("shape", [(9, 4), (3, 9, 4), (2, 3, 9, 4), (2, 1, 3, 9, 4)])

@@ -1,75 +1,103 @@
 //! NumPy arrays in and out, without copies.
 
-use numpy::{Element, IntoPyArray, PyArray4, PyReadonlyArray2, PyReadonlyArray4};
+use std::io::Write;
+
+use numpy::{Element, IntoPyArray, PyArray4, PyReadonlyArray, PyReadonlyArray2, PyReadonlyArray4};
 use pyo3::prelude::*;
-use rope_grad::ndarray::{Array, Dimension};
+use pyo3::types::{PyBytes, PyDict};
+use rope_grad::ndarray::{Array, ArrayView3, ArrayView4, Dimension};
 use rope_grad::{Forward, Gradients, Inputs, Real, Saved};
+
+use crate::runtime::value_error;
 
 pub trait Float: Real + Element {}
 impl<T: Real + Element> Float for T {}
 
-/// The attributes of the Python package's `Tensors`. The three float arrays have one type.
+/// The tensors of the Python package's table of arguments. The three float arrays have one type.
 #[derive(FromPyObject)]
+#[pyo3(from_item_all)]
 pub struct Tensors<'py> {
-    q: Bound<'py, PyAny>,
-    k: Bound<'py, PyAny>,
-    v: Bound<'py, PyAny>,
+    query: Bound<'py, PyAny>,
+    key: Bound<'py, PyAny>,
+    value: Bound<'py, PyAny>,
+    key_mask: Option<PyReadonlyArray2<'py, bool>>,
+    segment_ids: Option<PyReadonlyArray2<'py, i64>>,
     q_positions: Option<PyReadonlyArray2<'py, i64>>,
     k_positions: Option<PyReadonlyArray2<'py, i64>>,
-    key_mask: Option<PyReadonlyArray2<'py, bool>>,
 }
 
-pub fn typed<'py, T: Float>(array: &Bound<'py, PyAny>) -> PyResult<PyReadonlyArray4<'py, T>> {
+fn typed<'py, T: Float, D: Dimension>(
+    array: &Bound<'py, PyAny>,
+) -> PyResult<PyReadonlyArray<'py, T, D>> {
     array.extract()
 }
 
 impl<'py> Tensors<'py> {
     pub fn py(&self) -> Python<'py> {
-        self.q.py()
+        self.query.py()
     }
 
     pub fn is_double(&self) -> bool {
-        self.q.is_instance_of::<PyArray4<f64>>()
+        self.query.is_instance_of::<PyArray4<f64>>()
     }
 
     pub fn with<T: Float, R>(
         &self,
         work: impl FnOnce(&Inputs<'_, T>) -> PyResult<R>,
     ) -> PyResult<R> {
-        let (q, k, v) = (typed(&self.q)?, typed(&self.k)?, typed(&self.v)?);
-        let inputs = Inputs::new(q.as_array(), k.as_array(), v.as_array())
-            .query_positions(
-                self.q_positions
-                    .as_ref()
-                    .map(|positions| positions.as_array()),
-            )
-            .key_positions(
-                self.k_positions
-                    .as_ref()
-                    .map(|positions| positions.as_array()),
-            )
-            .key_mask(self.key_mask.as_ref().map(|mask| mask.as_array()));
+        let query = typed(&self.query)?;
+        let key = typed(&self.key)?;
+        let value = typed(&self.value)?;
+        let inputs = Inputs::new(query.as_array(), key.as_array(), value.as_array())
+            .key_mask(self.key_mask.as_ref().map(PyReadonlyArray::as_array))
+            .segment_ids(self.segment_ids.as_ref().map(PyReadonlyArray::as_array))
+            .query_positions(self.q_positions.as_ref().map(PyReadonlyArray::as_array))
+            .key_positions(self.k_positions.as_ref().map(PyReadonlyArray::as_array));
         work(&inputs)
     }
 }
 
-/// `out`, the normalizers and `grad_out`.
+/// The gradients of the results.
+pub struct Incoming<'py> {
+    pub grad_out: Bound<'py, PyAny>,
+    pub grad_lse: Option<Bound<'py, PyAny>>,
+}
+
+impl Incoming<'_> {
+    pub fn with<T: Float, R>(
+        &self,
+        work: impl FnOnce(ArrayView4<'_, T>, Option<ArrayView3<'_, T>>) -> PyResult<R>,
+    ) -> PyResult<R> {
+        let grad_out = typed(&self.grad_out)?;
+        let grad_lse = self.grad_lse.as_ref().map(typed).transpose()?;
+        work(
+            grad_out.as_array(),
+            grad_lse.as_ref().map(PyReadonlyArray::as_array),
+        )
+    }
+}
+
+/// The Python package's `Upstream`.
 #[derive(FromPyObject)]
-pub struct Upstream<'py>(
-    Bound<'py, PyAny>,
-    PyReadonlyArray4<'py, f64>,
-    Bound<'py, PyAny>,
-);
+pub struct Upstream<'py> {
+    out: Bound<'py, PyAny>,
+    normalizers: PyReadonlyArray4<'py, f64>,
+    grad_out: Bound<'py, PyAny>,
+    grad_lse: Option<Bound<'py, PyAny>>,
+}
 
 impl Upstream<'_> {
     pub fn with<T: Float, R>(
         &self,
-        work: impl FnOnce(Saved<'_, T>, rope_grad::ndarray::ArrayView4<'_, T>) -> PyResult<R>,
+        work: impl FnOnce(Saved<'_, T>, ArrayView4<'_, T>, Option<ArrayView3<'_, T>>) -> PyResult<R>,
     ) -> PyResult<R> {
-        work(
-            Saved::new(typed(&self.0)?.as_array(), self.1.as_array()),
-            typed(&self.2)?.as_array(),
-        )
+        let out = typed(&self.out)?;
+        let saved = Saved::new(out.as_array(), self.normalizers.as_array());
+        let incoming = Incoming {
+            grad_out: self.grad_out.clone(),
+            grad_lse: self.grad_lse.clone(),
+        };
+        incoming.with(|grad_out, grad_lse| work(saved, grad_out, grad_lse))
     }
 }
 
@@ -87,29 +115,54 @@ pub struct Report(pub rope_grad::Report);
 
 #[pymethods]
 impl Report {
-    fn json(&self) -> String {
-        serde_json::json!(self.0).to_string()
+    /// Written straight into Python's memory, which may say that it has run out.
+    fn json<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        let mut length = Length(0);
+        serde_json::to_writer(&mut length, &self.0).map_err(value_error)?;
+        PyBytes::new_with(py, length.0, |bytes| {
+            serde_json::to_writer(bytes, &self.0).map_err(value_error)
+        })
     }
 }
 
-pub type Results = (Vec<Py<PyAny>>, Report);
+struct Length(usize);
+
+impl Write for Length {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0 += bytes.len();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Arrays by name, and the report.
+pub type Results = (Py<PyDict>, Report);
 
 pub fn export<T: Element, D: Dimension>(py: Python<'_>, array: Array<T, D>) -> Py<PyAny> {
     array.into_pyarray(py).into_any().unbind()
 }
 
-pub fn export_forward<T: Float>(py: Python<'_>, forward: Forward<T>) -> Results {
-    (
-        vec![export(py, forward.out), export(py, forward.normalizers)],
-        Report(forward.report),
-    )
+pub fn export_forward<T: Float>(py: Python<'_>, forward: Forward<T>) -> PyResult<Results> {
+    let arrays = PyDict::new(py);
+    arrays.set_item("out", export(py, forward.out))?;
+    arrays.set_item("normalizers", export(py, forward.normalizers))?;
+    if let Some(lse) = forward.lse {
+        arrays.set_item("lse", export(py, lse))?;
+    }
+    Ok((arrays.unbind(), Report(forward.report)))
 }
 
-pub fn export_gradients<T: Float>(py: Python<'_>, gradients: Gradients<T>) -> Results {
-    (
-        [gradients.q, gradients.k, gradients.v]
-            .map(|array| export(py, array))
-            .into(),
-        Report(gradients.report),
-    )
+/// Adds the gradients to `arrays`.
+pub fn export_gradients<T: Float>(
+    arrays: Bound<'_, PyDict>,
+    gradients: Gradients<T>,
+) -> PyResult<Results> {
+    let py = arrays.py();
+    arrays.set_item("grad_q", export(py, gradients.q))?;
+    arrays.set_item("grad_k", export(py, gradients.k))?;
+    arrays.set_item("grad_v", export(py, gradients.v))?;
+    Ok((arrays.unbind(), Report(gradients.report)))
 }

@@ -1,19 +1,24 @@
 //! Whole calls of attention.
 
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 use rope_grad::Error;
 
 use crate::arrays::{
-    Float, Results, Tensors, Upstream, by_type, export, export_forward, export_gradients, typed,
+    Float, Incoming, Results, Tensors, Upstream, by_type, export_forward, export_gradients,
 };
 use crate::rope::Rope;
 use crate::runtime::{run, value_error};
 
-/// The attributes of the Python package's `Options`.
+/// The settings of the Python package's table of arguments.
 #[derive(FromPyObject)]
+#[pyo3(from_item_all)]
 struct Options {
-    causal: bool,
+    is_causal: bool,
     query_offset: usize,
+    window_size: (Option<usize>, Option<usize>),
+    scale: Option<f64>,
+    return_lse: bool,
     tolerance: f64,
     logit_bound: Option<f64>,
     unit_vectors: bool,
@@ -35,11 +40,14 @@ pub struct Attention {
 #[pymethods]
 impl Attention {
     #[new]
-    fn new(options: Options, rope: Option<&Rope>, scale: Option<f64>) -> PyResult<Self> {
+    fn new(options: Options, rope: Option<&Rope>) -> PyResult<Self> {
+        let (left, right) = options.window_size;
         let attention = rope_grad::Attention::new()
             .rope(rope.map(|rope| rope.0.clone()))
-            .scale(scale)
-            .causal(options.causal)
+            .scale(options.scale)
+            .causal(options.is_causal)
+            .window_size(left, right)
+            .return_lse(options.return_lse)
             .query_offset(options.query_offset)
             .tolerance(options.tolerance)
             .logit_bound(options.logit_bound)
@@ -63,12 +71,14 @@ impl Attention {
         by_type!(self.backward_in(&tensors, &upstream))
     }
 
-    fn forward_backward(
+    #[pyo3(signature = (tensors, grad_out, grad_lse=None))]
+    fn forward_backward<'py>(
         &self,
-        tensors: Tensors<'_>,
-        grad_out: &Bound<'_, PyAny>,
+        tensors: Tensors<'py>,
+        grad_out: Bound<'py, PyAny>,
+        grad_lse: Option<Bound<'py, PyAny>>,
     ) -> PyResult<Results> {
-        by_type!(self.forward_backward_in(&tensors, grad_out))
+        by_type!(self.forward_backward_in(&tensors, &Incoming { grad_out, grad_lse }))
     }
 
     fn survey(&self, tensors: Tensors<'_>) -> PyResult<String> {
@@ -90,7 +100,7 @@ impl Attention {
     fn forward_in<T: Float>(&self, tensors: &Tensors<'_>) -> PyResult<Results> {
         let forward = tensors
             .with::<T, _>(|inputs| self.run(tensors.py(), |attention| attention.forward(inputs)))?;
-        Ok(export_forward(tensors.py(), forward))
+        export_forward(tensors.py(), forward)
     }
 
     fn backward_in<T: Float>(
@@ -99,28 +109,30 @@ impl Attention {
         upstream: &Upstream<'_>,
     ) -> PyResult<Results> {
         let gradients = tensors.with::<T, _>(|inputs| {
-            upstream.with(|saved, grad_out| {
+            upstream.with(|saved, grad_out, grad_lse| {
                 self.run(tensors.py(), |attention| {
-                    attention.backward(inputs, saved, grad_out)
+                    attention.backward_with_lse(inputs, saved, grad_out, grad_lse)
                 })
             })
         })?;
-        Ok(export_gradients(tensors.py(), gradients))
+        export_gradients(PyDict::new(tensors.py()), gradients)
     }
 
     fn forward_backward_in<T: Float>(
         &self,
         tensors: &Tensors<'_>,
-        grad_out: &Bound<'_, PyAny>,
+        incoming: &Incoming<'_>,
     ) -> PyResult<Results> {
-        let (py, grad_out) = (tensors.py(), typed::<T>(grad_out)?);
-        let grad_out = grad_out.as_array();
-        let (out, gradients) = tensors.with(|inputs| {
-            self.run(py, |attention| attention.forward_backward(inputs, grad_out))
+        let py = tensors.py();
+        let (forward, gradients) = tensors.with::<T, _>(|inputs| {
+            incoming.with(|grad_out, grad_lse| {
+                self.run(py, |attention| {
+                    attention.forward_backward_with_lse(inputs, grad_out, grad_lse)
+                })
+            })
         })?;
-        let (mut arrays, report) = export_gradients(py, gradients);
-        arrays.insert(0, export(py, out));
-        Ok((arrays, report))
+        let (arrays, _) = export_forward(py, forward)?;
+        export_gradients(arrays.into_bound(py), gradients)
     }
 
     fn survey_in<T: Float>(&self, tensors: &Tensors<'_>) -> PyResult<String> {

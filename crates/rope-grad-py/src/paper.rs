@@ -2,7 +2,9 @@
 
 use numpy::{PyReadonlyArray2, PyReadonlyArray3};
 use pyo3::prelude::*;
-use rope_grad::ndarray::arr0;
+use pyo3::types::PyDict;
+use rope_grad::Error;
+use rope_grad::ndarray::{Array2, ArrayView2, arr0};
 use rope_grad::paper::{Parameters, Problem, Solver, Weights};
 
 use crate::arrays::{Report, Results, export};
@@ -20,7 +22,18 @@ pub struct Options {
     threads: usize,
 }
 
-/// The loss and the gradients of `X1`, `X2` and `Y`; then `G` if asked for; then that of `w` if given.
+/// A broadcast view may be of any size, so its shape is checked before it is copied.
+fn parameter(name: &str, view: ArrayView2<'_, f64>, width: usize) -> Result<Array2<f64>, Error> {
+    if view.dim() == (width, width) {
+        return Ok(view.to_owned());
+    }
+    let shape = view.shape();
+    Err(Error::Shape(format!(
+        "{name} must have shape [{width}, {width}], but has {shape:?}"
+    )))
+}
+
+/// The loss and its gradients, by name.
 #[pyfunction]
 pub fn loss_gradient(
     py: Python<'_>,
@@ -29,10 +42,8 @@ pub fn loss_gradient(
     rope: Option<&Rope>,
     options: Options,
 ) -> PyResult<Results> {
-    let ([a1, a2, a3, e, x1, x2, y], w) = (
-        matrices.each_ref().map(|matrix| matrix.as_array()),
-        w.as_ref().map(|w| w.as_array()),
-    );
+    let [a1, a2, a3, e, x1, x2, y] = matrices.each_ref().map(|matrix| matrix.as_array());
+    let w = w.as_ref().map(|w| w.as_array());
     let (arrays, report) = run(py, options.threads, |progress| {
         let solver = Solver::new()
             .method(options.method.parse()?)
@@ -54,24 +65,27 @@ pub fn loss_gradient(
         let result = solver.gradient(
             &problem,
             &Parameters {
-                x1: x1.to_owned(),
-                x2: x2.to_owned(),
-                y: y.to_owned(),
+                x1: parameter("x1", x1, a1.ncols())?,
+                x2: parameter("x2", x2, a1.ncols())?,
+                y: parameter("y", y, a1.ncols())?,
             },
         )?;
         let mut arrays = vec![
-            arr0(result.loss).into_dyn(),
-            result.grad_x1.into_dyn(),
-            result.grad_x2.into_dyn(),
-            result.grad_y.into_dyn(),
+            ("loss", arr0(result.loss).into_dyn()),
+            ("grad_x1", result.grad_x1.into_dyn()),
+            ("grad_x2", result.grad_x2.into_dyn()),
+            ("grad_y", result.grad_y.into_dyn()),
         ];
-        for sparse in [result.grad_x, result.grad_w].into_iter().flatten() {
-            arrays.push(sparse.to_dense()?);
+        for (name, sparse) in [("grad_x", result.grad_x), ("grad_w", result.grad_w)] {
+            if let Some(sparse) = sparse {
+                arrays.push((name, sparse.to_dense()?));
+            }
         }
         Ok((arrays, result.report))
     })?;
-    Ok((
-        arrays.into_iter().map(|array| export(py, array)).collect(),
-        Report(report),
-    ))
+    let named = PyDict::new(py);
+    for (name, array) in arrays {
+        named.set_item(name, export(py, array))?;
+    }
+    Ok((named.unbind(), Report(report)))
 }

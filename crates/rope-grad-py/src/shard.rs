@@ -1,7 +1,8 @@
 //! The steps of one slice of a shared sequence. Planning is quick, so each step plans afresh.
 
-use numpy::PyReadonlyArray1;
+use numpy::PyReadonlyArray2;
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 use rope_grad::ndarray::Array1;
 use rope_grad::{Error, Survey};
 
@@ -46,19 +47,28 @@ impl Shard {
         by_type!(self.query_state_in(&tensors, &upstream))
     }
 
-    fn forward(&self, tensors: Tensors<'_>, keys: PyReadonlyArray1<'_, f64>) -> PyResult<Results> {
-        by_type!(self.forward_in(&tensors, keys.as_slice()?))
+    /// States come stacked, one row for each slice.
+    fn forward(&self, tensors: Tensors<'_>, keys: PyReadonlyArray2<'_, f64>) -> PyResult<Results> {
+        by_type!(self.forward_in(&tensors, &rows(&keys)?))
     }
 
     fn backward(
         &self,
         tensors: Tensors<'_>,
         upstream: Upstream<'_>,
-        keys: PyReadonlyArray1<'_, f64>,
-        queries: PyReadonlyArray1<'_, f64>,
+        keys: PyReadonlyArray2<'_, f64>,
+        queries: PyReadonlyArray2<'_, f64>,
     ) -> PyResult<Results> {
-        by_type!(self.backward_in(&tensors, &upstream, [keys.as_slice()?, queries.as_slice()?]))
+        by_type!(self.backward_in(&tensors, &upstream, &rows(&keys)?, &rows(&queries)?))
     }
+}
+
+fn rows<'a>(states: &'a PyReadonlyArray2<'_, f64>) -> PyResult<Vec<&'a [f64]>> {
+    let (count, length) = states.as_array().dim();
+    let entries = states.as_slice()?;
+    Ok((0..count)
+        .map(|row| &entries[row * length..][..length])
+        .collect())
 }
 
 impl Shard {
@@ -96,30 +106,35 @@ impl Shard {
         tensors: &Tensors<'_>,
         upstream: &Upstream<'_>,
     ) -> PyResult<Py<PyAny>> {
-        let state = upstream.with::<T, _>(|saved, grad_out| {
-            self.run(tensors, |shard| shard.backward_query_state(saved, grad_out))
+        let state = upstream.with::<T, _>(|saved, grad_out, grad_lse| {
+            self.run(tensors, |shard| {
+                shard.backward_query_state_with_lse(saved, grad_out, grad_lse)
+            })
         })?;
         Ok(export(tensors.py(), Array1::from(state)))
     }
 
-    fn forward_in<T: Float>(&self, tensors: &Tensors<'_>, keys: &[f64]) -> PyResult<Results> {
-        Ok(export_forward(
-            tensors.py(),
-            self.run::<T, _>(tensors, |shard| shard.forward(keys))?,
-        ))
+    fn forward_in<T: Float>(&self, tensors: &Tensors<'_>, keys: &[&[f64]]) -> PyResult<Results> {
+        let forward = self.run::<T, _>(tensors, |shard| {
+            shard.forward(&shard.merge_key_states(keys)?)
+        })?;
+        export_forward(tensors.py(), forward)
     }
 
     fn backward_in<T: Float>(
         &self,
         tensors: &Tensors<'_>,
         upstream: &Upstream<'_>,
-        [keys, queries]: [&[f64]; 2],
+        keys: &[&[f64]],
+        queries: &[&[f64]],
     ) -> PyResult<Results> {
-        let gradients = upstream.with::<T, _>(|saved, grad_out| {
+        let gradients = upstream.with::<T, _>(|saved, grad_out, grad_lse| {
             self.run(tensors, |shard| {
-                shard.backward(saved, grad_out, keys, queries)
+                let keys = shard.merge_key_states(keys)?;
+                let queries = shard.merge_query_states(queries)?;
+                shard.backward_with_lse(saved, grad_out, grad_lse, &keys, &queries)
             })
         })?;
-        Ok(export_gradients(tensors.py(), gradients))
+        export_gradients(PyDict::new(tensors.py()), gradients)
     }
 }

@@ -5,9 +5,10 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("rope_grad.torch needs PyTorch: install rope-grad[torch]") from error
 
+from . import _format_1  # noqa: F401
+from ._bridge import last_report
 from ._functional import attention
 from ._module import BoundedAttention
-from ._operator import last_report
 from ._sharded import sharded_attention
 
 __all__ = ["BoundedAttention", "attention", "last_report", "sharded_attention"]

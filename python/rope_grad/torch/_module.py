@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from .._call import Method
 from .._checks import count
+from .._report import Method
 from .._rope import Rope
 from ._functional import attention
 

@@ -1,7 +1,5 @@
 """The registered operators. They take tensors with four axes, all f32 or all f64."""
 
-import logging
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,74 +7,53 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .. import _native
-from .._call import Array, Options, Tensors, tensors
-from .._report import Report, parse_report
+from .._arguments import ARGUMENTS, DEFAULTS
+from ._bridge import from_native, to_native, upstream_of
 
-_LOG = logging.getLogger("rope_grad")
-_LATEST = threading.local()
-
-_ARGUMENTS = (
-    "Tensor query, Tensor key, Tensor value, Tensor? key_mask, Tensor? q_positions, "
-    "Tensor? k_positions, str rope, bool is_causal, SymInt query_offset, float? scale, "
-    "float tolerance, float? logit_bound, str method, int memory_limit, float input_epsilon, "
-    "bool unit_vectors"
-)
-TENSOR_ARGUMENTS = 6
+_SCHEMA = ", ".join(f"{argument.schema} {argument.name}" for argument in ARGUMENTS)
+# Tensors come first in the table, and the differentiable ones first among them.
+_TENSORS = sum(argument.is_tensor for argument in ARGUMENTS)
+_GRADIENTS = [argument.gradient for argument in ARGUMENTS if argument.gradient]
 
 
-def last_report() -> Report | None:
-    """Which methods ran in this thread's latest forward or backward pass, why, and their bounds.
-
-    To see every pass, set the logger "rope_grad" to DEBUG.
-    """
-    report: _native.Report | None = getattr(_LATEST, "report", None)
-    return None if report is None else parse_report(report)
+def _by_name(arguments: Sequence[Any]) -> dict[str, Any]:
+    return dict(zip(DEFAULTS, arguments, strict=True))
 
 
-def view(tensor: Tensor) -> Array:
-    return tensor.detach().resolve_neg().numpy()
-
-
-def to_native(arguments: Sequence[Any]) -> tuple[_native.Attention, Tensors]:
-    q, k, v = map(view, arguments[:3])
-    tokenwise = (
-        None if tensor is None else view(tensor) for tensor in arguments[3:TENSOR_ARGUMENTS]
-    )
-    settings: list[Any] = [*arguments[TENSOR_ARGUMENTS:], torch.get_num_threads()]
-    # PyTorch's GradScaler overflows on purpose, and looks for the NaN in the gradients.
-    options = Options(*settings, loss_scaling=True)
-    return options.native(q.shape[-1]), tensors(q, k, v, *tokenwise)
-
-
-def from_native(results: tuple[list[Array], _native.Report]) -> tuple[Tensor, ...]:
-    arrays, _LATEST.report = results
-    if _LOG.isEnabledFor(logging.DEBUG):
-        _LOG.debug("%s", last_report())
-    outputs = map(torch.from_numpy, arrays)
-    # NumPy and PyTorch give empty arrays different strides.
-    return tuple(output if output.numel() else output.new_empty(output.shape) for output in outputs)
+# A result that was not asked for is an empty tensor.
 
 
 def _forward(*arguments: Any) -> tuple[Tensor, ...]:
-    attention, inputs = to_native(arguments)
-    return from_native(attention.forward(inputs))
+    attention, inputs = to_native(_by_name(arguments))
+    results = from_native(attention.forward(inputs))
+    out = results["out"]
+    return out, results["normalizers"], results["lse"] if "lse" in results else out.new_empty(0)
 
 
-def _backward(
-    out: Tensor, normalizers: Tensor, grad_out: Tensor, *arguments: Any
-) -> tuple[Tensor, ...]:
-    attention, inputs = to_native(arguments)
-    return from_native(attention.backward(inputs, (view(out), view(normalizers), view(grad_out))))
+def _backward(*arguments: Any) -> tuple[Tensor, ...]:
+    out, normalizers, grad_out, grad_lse, wanted, *inputs = arguments
+    attention, tensors = to_native(_by_name(inputs))
+    upstream = upstream_of(out, normalizers, grad_out, grad_lse)
+    results = from_native(attention.backward(tensors, upstream))
+    slots = zip(_GRADIENTS, wanted, strict=True)
+    return tuple(results[name] if is_wanted else out.new_empty(0) for name, is_wanted in slots)
 
 
-def _forward_shapes(query: Tensor, key: Tensor, value: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+def _forward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
+    given = _by_name(arguments)
+    query = given["query"]
     rows = query.shape[:3]
-    return query.new_empty(*rows, value.shape[3]), query.new_empty(*rows, 2, dtype=torch.float64)
+    return (
+        query.new_empty(*rows, given["value"].shape[3]),
+        query.new_empty(*rows, 2, dtype=torch.float64),
+        query.new_empty(rows if given["return_lse"] else 0),
+    )
 
 
 def _backward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
-    return tuple(tensor.new_empty(tensor.shape) for tensor in arguments[3:6])
+    out, _, _, _, wanted, *inputs = arguments
+    slots = zip(inputs[: len(_GRADIENTS)], wanted, strict=True)
+    return tuple(out.new_empty(tensor.shape if is_wanted else 0) for tensor, is_wanted in slots)
 
 
 def refuse_second_derivative() -> Any:
@@ -95,22 +72,29 @@ def _below_autograd(operator: Callable[..., Any], arguments: Sequence[Any]) -> A
 
 class _Forward(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
-        out, normalizers = _below_autograd(forward_op, arguments)
-        ctx.mark_non_differentiable(normalizers)
+    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
+        out, normalizers, lse = _below_autograd(forward_op, arguments)
+        ctx.return_lse = _by_name(arguments)["return_lse"]
+        ctx.mark_non_differentiable(normalizers, *([] if ctx.return_lse else [lse]))
         # Zeros for the normalizers would wake PyTorch's threads, which then spin beside ours.
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(out, normalizers, *arguments[:TENSOR_ARGUMENTS])
-        ctx.settings = arguments[TENSOR_ARGUMENTS:]
-        return out, normalizers
+        ctx.save_for_backward(out, normalizers, *arguments[:_TENSORS])
+        ctx.settings = arguments[_TENSORS:]
+        return out, normalizers, lse
 
     @staticmethod
-    def backward(ctx: Any, grad_out: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+    def backward(
+        ctx: Any, grad_out: Tensor | None, _: None, grad_lse: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
         out, normalizers, *inputs = ctx.saved_tensors
         if grad_out is None:
             grad_out = torch.zeros_like(out)
-        gradients = backward_op(out, normalizers, grad_out, *inputs, *ctx.settings)
-        return *gradients, *[None] * (len(inputs) + len(ctx.settings) - 3)
+        wanted = list(ctx.needs_input_grad[: len(_GRADIENTS)])
+        upstream = grad_out, grad_lse if ctx.return_lse else None
+        gradients = backward_op(out, normalizers, *upstream, wanted, *inputs, *ctx.settings)
+        slots = zip(gradients, wanted, strict=True)
+        found = [gradient if is_wanted else None for gradient, is_wanted in slots]
+        return *found, *[None] * (len(ARGUMENTS) - len(found))
 
 
 class _Backward(torch.autograd.Function):
@@ -153,11 +137,12 @@ def _register(
 
 
 forward_op = _register(
-    "attention", f"({_ARGUMENTS}) -> (Tensor, Tensor)", _forward, _forward_shapes, _Forward
+    "attend", f"({_SCHEMA}) -> (Tensor, Tensor, Tensor)", _forward, _forward_shapes, _Forward
 )
 backward_op = _register(
-    "attention_backward",
-    f"(Tensor out, Tensor normalizers, Tensor grad_out, {_ARGUMENTS}) -> (Tensor, Tensor, Tensor)",
+    "attend_backward",
+    "(Tensor out, Tensor normalizers, Tensor grad_out, Tensor? grad_lse, bool[] wanted, "
+    f"{_SCHEMA}) -> ({', '.join('Tensor' for _ in _GRADIENTS)})",
     _backward,
     _backward_shapes,
     _Backward,

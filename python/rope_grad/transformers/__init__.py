@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
 
-from .._call import Method
+from .._report import Method
 from ..torch import attention
 from ._keywords import apply_keywords
 from ._masks import make_mask, read_mask

@@ -64,7 +64,7 @@ def surface():
 
 
 def schemas():
-    names = ("attention", "attention_backward")
+    names = ("attention", "attention_backward", "attend", "attend_backward")
     return {name: str(getattr(torch.ops.rope_grad, name).default._schema) for name in names}
 
 

@@ -1,0 +1,80 @@
+"""Arrays in the form that the native module takes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._checks import refuse_trainable
+
+Array = NDArray[Any]
+
+
+class Upstream(NamedTuple):
+    """What the backward pass gets besides the inputs."""
+
+    out: Array
+    normalizers: Array
+    grad_out: Array
+    grad_lse: Array | None
+
+
+def floats(**named: ArrayLike) -> tuple[list[Array], np.dtype[Any]]:
+    """The arrays as they are, and the type of results: f64 if an input is, otherwise f32."""
+    arrays = []
+    for name, value in named.items():
+        refuse_trainable(name, value)
+        array = np.asarray(value)
+        is_float = array.dtype.kind == "f" and array.itemsize <= 8
+        if not is_float and array.dtype.name != "bfloat16":
+            raise TypeError(f"{name} must be f16, bf16, f32 or f64, but is {array.dtype}")
+        arrays.append(array)
+    return arrays, np.dtype("f8" if any(array.itemsize == 8 for array in arrays) else "f4")
+
+
+def stored_epsilon(*arrays: Array) -> float:
+    halves = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
+    return max(halves.get(array.dtype.name, 0.0) for array in arrays)
+
+
+def with_heads(arrays: list[Array], dtype: np.dtype[Any]) -> list[Array]:
+    """Views with four axes. Only another type or a misaligned buffer is copied."""
+    rank = arrays[0].ndim
+    if rank not in (2, 3, 4) or any(array.ndim != rank for array in arrays):
+        shapes = ", ".join(str(array.shape) for array in arrays)
+        raise ValueError(f"all must be [n, d], [heads, n, d] or [batch, heads, n, d]; got {shapes}")
+    return [np.require(array, dtype, "A")[(None,) * (4 - rank)] for array in arrays]
+
+
+def _per_token(name: str, value: ArrayLike, kinds: str, wanted: str) -> Array:
+    array = np.asarray(value)
+    if array.dtype.kind not in kinds and array.size:
+        raise TypeError(f"{name} must hold {wanted}, but is {array.dtype}")
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} must have shape [n] or [batch, n], but has {array.shape}")
+    return np.atleast_2d(array)
+
+
+def as_mask(name: str, value: ArrayLike | None) -> Array | None:
+    if value is None:
+        return None
+    array = _per_token(name, value, "biu", "booleans")
+    if array.dtype != bool and not np.isin(array, (0, 1)).all():
+        raise ValueError(f"{name} must hold only true and false, or 1 and 0")
+    return np.asarray(array != 0)
+
+
+def as_positions(name: str, value: ArrayLike | None) -> Array | None:
+    if value is None:
+        return None
+    array = _per_token(name, value, "iu", "integers")
+    if array.dtype.kind == "u" and array.itemsize == 8:
+        array = np.minimum(array, 2**62)
+    return np.require(array, np.int64, "A")
+
+
+def as_ids(name: str, value: ArrayLike | None) -> Array | None:
+    """Large unsigned ids wrap round, and so stay distinct."""
+    if value is None:
+        return None
+    return np.require(_per_token(name, value, "biu", "integers"), np.int64, "A")

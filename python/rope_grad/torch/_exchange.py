@@ -1,0 +1,114 @@
+"""What the ranks of a sharded call send each other: states, or keys and values."""
+
+from itertools import accumulate, pairwise
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _native
+from .._checks import window
+from .._recipe import with_length
+from .._report import parse_report
+from .._tensors import Array, Upstream
+from ._bridge import from_native, to_native
+from ._ranks import Ranks
+
+
+class Exchange(Protocol):
+    def forward(self) -> dict[str, Tensor]: ...
+    def backward(self, upstream: Upstream) -> dict[str, Tensor]: ...
+
+
+class StateExchange:
+    """The polynomial method: ranks send states, whose size does not depend on the length."""
+
+    def __init__(
+        self, ranks: Ranks, arguments: dict[str, Any], shard: _native.Shard, sizes: list[int]
+    ) -> None:
+        self.ranks = ranks
+        self.shard = shard
+        self.forward_size, self.backward_size = sizes
+        _, self.inputs = to_native(arguments)
+        # Under a causal mask, no other rank reads the last keys, nor the first queries.
+        self.sends_keys = not arguments["is_causal"] or ranks.rank < ranks.size - 1
+        self.sends_queries = not arguments["is_causal"] or ranks.rank > 0
+
+    def _key_state(self, backward: bool) -> Array:
+        if not self.sends_keys:
+            return np.zeros(self.backward_size if backward else self.forward_size)
+        return self.shard.key_state(self.inputs, backward)
+
+    def _query_state(self, upstream: Upstream) -> Array:
+        # The state also carries the news of a gradient that is not finite.
+        gradients = (g for g in (upstream.grad_out, upstream.grad_lse) if g is not None)
+        if not self.sends_queries and all(np.isfinite(gradient).all() for gradient in gradients):
+            return np.zeros(self.backward_size)
+        return self.shard.query_state(self.inputs, upstream)
+
+    def _gather(self, state: Array) -> Array:
+        return self.ranks.gather(torch.from_numpy(state)).numpy()
+
+    def forward(self) -> dict[str, Tensor]:
+        keys = self._gather(self.ranks.together(lambda: self._key_state(False)))
+        return from_native(self.ranks.together(lambda: self.shard.forward(self.inputs, keys)))
+
+    def backward(self, upstream: Upstream) -> dict[str, Tensor]:
+        own = self.ranks.together(lambda: (self._key_state(True), self._query_state(upstream)))
+        keys, queries = map(self._gather, own)
+        return from_native(
+            self.ranks.together(lambda: self.shard.backward(self.inputs, upstream, keys, queries))
+        )
+
+
+def _reach(own: range, total: int, arguments: dict[str, Any]) -> range:
+    """The keys that the queries `own` may see."""
+    left, right = window("window_size", arguments["window_size"])
+    right = 0 if arguments["is_causal"] else right
+    start = 0 if left is None else max(0, own.start - left)
+    stop = total if right is None else min(total, own.stop + right)
+    return range(start, stop) if own else own
+
+
+class KeyExchange:
+    """The exact method: each rank fetches the keys in its reach, and returns their gradients."""
+
+    def __init__(
+        self, ranks: Ranks, arguments: dict[str, Any], lengths: list[int], report: _native.Report
+    ) -> None:
+        self.ranks = ranks
+        self.owned = [range(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
+        self.wanted = [_reach(own, sum(lengths), arguments) for own in self.owned]
+        own = self.owned[ranks.rank]
+        counted = torch.arange(own.start, own.stop)
+        # Ranks may differ in which of these they were given.
+        implied = {"key_mask": torch.ones(len(own)), "q_positions": counted, "k_positions": counted}
+        local = arguments.copy()
+        local |= {name: implied[name] for name in implied if arguments[name] is None}
+        for name in ("key", "value"):
+            local[name] = ranks.fetch(local[name].detach(), 2, self.owned, self.wanted)
+        for name in ("key_mask", "k_positions", "segment_ids"):
+            if local[name] is not None:
+                by_batch = local[name].long().expand(len(local["key"]), -1)
+                local[name] = ranks.fetch(by_batch, 1, self.owned, self.wanted)
+        # The report of the whole says why the method is exact, and for what length the rotation is.
+        self.report = report
+        if (span := (parse_report(report).rope or {}).get("length")) is not None:
+            local["rope"] = with_length(local["rope"], span)
+        local |= {"method": "exact", "query_offset": own.start - self.wanted[ranks.rank].start}
+        self.attention, self.inputs = to_native(local)
+
+    def forward(self) -> dict[str, Tensor]:
+        arrays, _ = self.ranks.together(lambda: self.attention.forward(self.inputs))
+        return from_native((arrays, self.report))
+
+    def backward(self, upstream: Upstream) -> dict[str, Tensor]:
+        arrays, _ = self.ranks.together(lambda: self.attention.backward(self.inputs, upstream))
+        gradients = from_native((arrays, self.report))
+        # A head that overflowed is NaN throughout. All ranks must skip that step, or none.
+        failed = self.ranks.any(gradients["grad_k"][:, :, :1, :1].isnan().any(2, keepdim=True))
+        for name in ("grad_k", "grad_v"):
+            summed = self.ranks.give_back(gradients[name], 2, self.owned, self.wanted)
+            gradients[name] = summed.masked_fill_(failed, torch.nan)
+        return gradients
