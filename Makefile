@@ -13,7 +13,7 @@ RELEASES := $(notdir $(patsubst %/,%,$(dir $(wildcard python/tests/releases/*/pu
 LIBRARIES := expoly lowrank rope-grad rope-grad-candle rope-kernels seth-reduction toeplitz-fft
 SEMVER := target/tools/bin/cargo-semver-checks
 
-.PHONY: test test-rust test-python test-binaries lint compat bench criterion m4
+.PHONY: test test-rust test-python test-binaries light lint compat bench criterion m4
 
 test: test-rust test-python
 
@@ -28,7 +28,13 @@ test-python: test-binaries $(VENV)/installed
 	$(DEVELOP)
 	$(BIN)/pytest
 
-lint: m4 $(VENV)/installed
+# Attention alone must build, and stay light.
+light:
+	cargo clippy --locked -p rope-grad --no-default-features --lib -- -D warnings
+	crates=$$(cargo tree --locked -p rope-grad --no-default-features --edges normal,build --prefix none \
+		| cut -d ' ' -f 1,2 | sort -u | wc -l); echo "$$crates crates"; test $$crates -le 45
+
+lint: light m4 $(VENV)/installed
 	cargo fmt --all --check
 	PYO3_PYTHON=$(BIN)/python cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	RUSTDOCFLAGS='-D warnings' cargo doc $(CRATES) --no-deps --all-features
@@ -51,6 +57,7 @@ bench: $(VENV)/installed
 	$(DEVELOP) --release
 	cargo build --locked --release -p rope-grad-benches
 	$(BIN)/python benches/python/race.py
+	$(BIN)/python benches/python/window.py
 	RAYON_NUM_THREADS=2 cargo run --locked --release -p rope-grad-candle --example race
 	$(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2 benches/python/sharded.py
 	target/release/ratios
