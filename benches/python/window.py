@@ -1,5 +1,6 @@
 """A window against PyTorch's fused kernel on blocks, and packed sequences against a batch."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -22,47 +23,62 @@ def fused(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, is_causal: bool)
         return functional.scaled_dot_product_attention(q, k, v, mask, is_causal=is_causal)
 
 
-def in_blocks() -> Attend:
-    """Each block of queries sees its own block of keys and the one before."""
+def in_blocks(x: Tensor, size: int) -> Tensor:
+    return x[0].unflatten(1, (-1, size))
+
+
+def with_previous(x: Tensor) -> Tensor:
+    blocks = in_blocks(functional.pad(x, (0, 0, WINDOW, 0)), WINDOW)
+    return torch.cat([blocks[:, :-1], blocks[:, 1:]], 2)
+
+
+def window_blocks(q: Tensor, k: Tensor, v: Tensor) -> list[Tensor]:
+    """Each block of queries gets its own block of keys and the one before."""
+    return [in_blocks(q, WINDOW), with_previous(k), with_previous(v)]
+
+
+def window_mask() -> Tensor:
     lag = WINDOW + torch.arange(WINDOW)[:, None] - torch.arange(2 * WINDOW)
     seen = ((lag >= 0) & (lag < WINDOW)).repeat(1, LENGTH // WINDOW, 1, 1)
     seen[:, 0, :, :WINDOW] = False
-    mask = torch.zeros(seen.shape).masked_fill(~seen, -torch.inf)
-
-    def with_previous(x: Tensor) -> Tensor:
-        blocks = functional.pad(x[0], (0, 0, WINDOW, 0)).unflatten(1, (-1, WINDOW))
-        return torch.cat([blocks[:, :-1], blocks[:, 1:]], 2)
-
-    def attend(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        queries = q[0].unflatten(1, (-1, WINDOW))
-        return fused(queries, with_previous(k), with_previous(v), mask, False).reshape(q.shape)
-
-    return attend
+    return torch.zeros(seen.shape).masked_fill(~seen, -torch.inf)
 
 
-def as_batch(*tensors: Tensor) -> Tensor:
-    q, k, v = (x[0].unflatten(1, (-1, SEGMENT)) for x in tensors)
-    return fused(q, k, v, None, True).reshape(tensors[0].shape)
+def race(name: str, ours: Attend, cut: Callable[..., list[Tensor]], kernel: Attend) -> None:
+    """PyTorch is timed with the cutting into blocks, and on blocks that are cut already."""
 
+    def theirs(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        return kernel(*cut(q, k, v)).reshape(q.shape)
 
-def race(name: str, ours: Attend, theirs: Attend) -> None:
     tensors = list(torch.randn(4, 1, HEADS, LENGTH, WIDTH))
-    works = {"ours": partial(differentiate, ours, tensors)}
-    works["PyTorch"] = partial(differentiate, theirs, tensors)
+    blocks = cut(*tensors[:3])
+    blocks.append(tensors[3].view(blocks[0].shape))
+    works = {
+        "ours": partial(differentiate, ours, tensors),
+        "PyTorch": partial(differentiate, theirs, tensors),
+        "its kernel alone": partial(differentiate, kernel, blocks),
+    }
     torch.testing.assert_close(works["ours"](), works["PyTorch"](), rtol=0, atol=1e-4)
     best = take_turns(works, 5)
-    print(
-        f"{name}: ours {best['ours']:.3f} s, PyTorch {best['PyTorch']:.3f} s, "
-        f"ratio {best['PyTorch'] / best['ours']:.2f}"
-    )
+    cells = (f"{who} {time:.3f} s ({time / best['ours']:.2f})" for who, time in best.items())
+    print(f"{name}:", ", ".join(cells))
 
 
 def main() -> None:
     torch.set_num_threads(THREADS)
     torch.manual_seed(0)
-    race(f"window of {WINDOW}", partial(attention, window_size=(WINDOW - 1, 0)), in_blocks())
-    ids = torch.arange(LENGTH) // SEGMENT
-    race(f"segments of {SEGMENT}", partial(attention, segment_ids=ids, is_causal=True), as_batch)
+    race(
+        f"window of {WINDOW}",
+        partial(attention, window_size=(WINDOW - 1, 0)),
+        window_blocks,
+        partial(fused, mask=window_mask(), is_causal=False),
+    )
+    race(
+        f"segments of {SEGMENT}",
+        partial(attention, segment_ids=torch.arange(LENGTH) // SEGMENT, is_causal=True),
+        lambda *tensors: [in_blocks(x, SEGMENT) for x in tensors],
+        partial(fused, mask=None, is_causal=True),
+    )
 
 
 if __name__ == "__main__":

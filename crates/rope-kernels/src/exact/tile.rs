@@ -29,7 +29,7 @@ impl<T: Real> Tile<'_, T> {
     /// The cuts depend on the first query alone, so later tokens cannot move them.
     pub(super) fn blocks(&self, lanes: usize) -> impl Iterator<Item = Block> {
         let first = self.spans[0];
-        let end = self.spans[self.spans.len() - 1].end;
+        let last = self.spans[self.spans.len() - 1];
         let mut start = first.start;
         let cuts = std::iter::from_fn(move || {
             let length = if start + BLOCK_KEYS <= first.end {
@@ -37,13 +37,20 @@ impl<T: Real> Tile<'_, T> {
             } else {
                 DIAGONAL_KEYS
             };
-            let keys = start..end.min(start + length);
+            let keys = start..last.end.min(start + length);
             start = keys.end;
             (!keys.is_empty()).then_some(keys)
         });
         cuts.filter_map(move |keys| {
-            let first_row = self.spans.partition_point(|span| span.end <= keys.start);
-            let end_row = self.spans.partition_point(|span| span.start < keys.end);
+            // Most blocks are seen by every row, and need no search.
+            let mut first_row = 0;
+            let mut end_row = self.spans.len();
+            if first.end <= keys.start {
+                first_row = self.spans.partition_point(|span| span.end <= keys.start);
+            }
+            if last.start >= keys.end {
+                end_row = self.spans.partition_point(|span| span.start < keys.end);
+            }
             (first_row < end_row).then(|| Block {
                 keys,
                 first_lane: first_row / lanes * lanes,
