@@ -9,10 +9,10 @@ import pytest
 PROGRAM = """
 import resource
 
+resource.setrlimit(resource.RLIMIT_AS, (1_100_000 << 10,) * 2)
+
 import numpy as np
 import rope_grad
-
-resource.setrlimit(resource.RLIMIT_AS, (1_100_000 << 10,) * 2)
 
 
 def ones(*shape):
@@ -37,7 +37,7 @@ CALLS = [
     "rope_grad.attend(*[ones(2**22, 1, 1)] * 3, threads=2)",
     "rope_grad.attend(ones(2**25, 8), ones(1, 8), ones(1, 8), threads=2)",
     "rope_grad.attend(ones(9, 64), ones(2**22, 64), ones(2**22, 64), ones(9, 64), threads=2)",
-    "rope_grad.attend(*[ones(8, 600, 16)] * 4, logit_bound=2.0, method='polynomial', threads=8)",
+    "rope_grad.attend(*[ones(8, 600, 16)] * 4, logit_bound=3.0, method='polynomial', threads=8)",
     "rope_grad.loss_gradient(*[np.broadcast_to(1.0, (2**28, 4))] * 4, *[ones(4, 4)] * 3)",
     "rope_grad.loss_gradient(*[ones(4, 4)] * 4, *[np.broadcast_to(1.0, (2**20, 2**20))] * 3)",
     "second_push()",

@@ -42,7 +42,9 @@ def reaches_of(config):
         return mask
 
     def listen(module, query, key, value, attention_mask, **_):
-        found[module] = getattr(attention_mask, "reach", latest[0]), query.shape[-1]
+        # A model with one kind of layer may add to its mask before it hands it on.
+        common = None if hasattr(config, "layer_types") else latest[0]
+        found[module] = getattr(attention_mask, "reach", common), query.shape[-1]
         return value.new_zeros(1, query.shape[2], query.shape[1], value.shape[-1]), None
 
     latest = [None]
@@ -97,5 +99,6 @@ def test_the_window_is_applied_overridden_or_warned_of(tmp_path):
 
     assert last_mean("mistral") == (7, False)
     assert last_mean("mistral", "--window-size", "-1,-1") == (4, False)
+    assert last_mean("mistral", "--window-size", 1, -1) == (7.5, False)
     assert last_mean("gemma2", "--layer", 0) == (7, False)
     assert last_mean("gemma2") == last_mean("llama") == (4, True)

@@ -61,7 +61,7 @@ def test_the_log_sum_exp_has_the_leading_axes_of_the_output_and_at_least_f32():
 def test_all_three_compile_and_export():
     class Layer(torch.nn.Module):
         def forward(self, q, k, v):
-            ids = torch.arange(k.shape[2]) // 20
+            ids = (torch.arange(k.shape[2]) % 20 == 0).cumsum(0)
             return reference.with_lse(attention)(q, k, v, window_size=(7, 2), segment_ids=ids)
 
     tensors = draw_with_lse(70)

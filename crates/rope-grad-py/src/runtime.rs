@@ -5,7 +5,7 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use pyo3::exceptions::{PyOSError, PyValueError};
+use pyo3::exceptions::{PyMemoryError, PyValueError};
 use pyo3::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use rope_grad::{Error, Progress};
@@ -19,17 +19,17 @@ pub fn value_error(error: impl ToString) -> PyErr {
 /// A pool lives as long as its process. A forked child has none of its threads, so it builds its own.
 fn pool(_: Python<'_>, threads: usize) -> PyResult<&'static ThreadPool> {
     static POOLS: Mutex<BTreeMap<(u32, usize), &'static ThreadPool>> = Mutex::new(BTreeMap::new());
-    let (mut pools, key) = (
-        POOLS.lock().unwrap_or_else(PoisonError::into_inner),
-        (std::process::id(), threads),
-    );
+    let mut pools = POOLS.lock().unwrap_or_else(PoisonError::into_inner);
+    let key = (std::process::id(), threads);
     if let Some(pool) = pools.get(&key) {
         return Ok(pool);
     }
     let pool = ThreadPoolBuilder::new()
         .num_threads(threads)
         .build()
-        .map_err(|error| PyOSError::new_err(error.to_string()))?;
+        .map_err(|error| {
+            PyMemoryError::new_err(format!("there is no room to start the threads: {error}"))
+        })?;
     Ok(pools.entry(key).or_insert(Box::leak(Box::new(pool))))
 }
 
@@ -39,11 +39,9 @@ pub fn run<R: Send>(
     threads: usize,
     work: impl FnOnce(Progress) -> Result<R, Error> + Send,
 ) -> PyResult<R> {
-    let (pool, progress, mut result) = (
-        pool(py, threads)?,
-        Progress::default(),
-        Err(Error::Cancelled),
-    );
+    let pool = pool(py, threads)?;
+    let progress = Progress::default();
+    let mut result = Err(Error::Cancelled);
     py.detach(|| {
         let (running, finished) = channel::<()>();
         pool.in_place_scope(|scope| {

@@ -115,7 +115,8 @@ mod tests {
     #[test]
     fn a_long_sum_is_that_of_integers_to_the_last_bit() {
         let mut rng = StdRng::seed_from_u64(1);
-        let (mut sum, mut exact) = (RunningSum::new(vec![0.0; 2]), [0_i128; 2]);
+        let mut sum = RunningSum::new(vec![0.0; 2]);
+        let mut exact = [0_i128; 2];
         for _ in 0..100_000 {
             let terms = [(1 << 52) / 3, rng.random_range(0..1_i64 << 52)];
             sum.add(&terms.map(|term| term as f64));

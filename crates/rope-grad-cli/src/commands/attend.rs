@@ -1,5 +1,7 @@
 //! `rope-grad attend`.
 
+use std::ffi::OsString;
+
 use anyhow::{Result, bail};
 use rope_grad::ndarray::{ArrayD, Axis};
 use rope_grad::{Attention, Error, Real, Report};
@@ -61,6 +63,27 @@ fn parse_window(text: &str) -> Result<Window> {
         Some((Some(left), Some(right))) => Ok(Window { left, right }),
         _ => bail!("a window is two integers of at least -1, such as 255,0"),
     }
+}
+
+/// Lets a window be given as two words too. To clap, a second word could as well be the input.
+pub fn with_joined_window(words: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let is_integer = |word: &OsString| {
+        word.to_str()
+            .is_some_and(|word| word.parse::<i64>().is_ok())
+    };
+    let mut joined: Vec<OsString> = Vec::new();
+    for word in words {
+        match &mut joined[..] {
+            [.., flag, left]
+                if flag == "--window-size" && is_integer(left) && is_integer(&word) =>
+            {
+                left.push(",");
+                left.push(word);
+            }
+            _ => joined.push(word),
+        }
+    }
+    joined
 }
 
 pub fn run(arguments: &Arguments) -> Result<Summary> {

@@ -13,7 +13,7 @@ use crate::certificate::Norms;
 use crate::error::ensure;
 use crate::limits::check_finite;
 use crate::memory::check_room;
-use crate::planner::{Venue, Workload, support};
+use crate::planner::{Expansions, Venue, Workload, support};
 use crate::rope::Rotation;
 use crate::{Attention, Error, Inputs, Progress, Real};
 
@@ -30,6 +30,7 @@ pub(crate) struct Call<'a, T> {
     pub rotation: Option<Rotation>,
     /// An option in use that the polynomial does not take.
     pub needs_exact: Option<&'static str>,
+    pub expansions: Expansions,
     pub progress: Progress,
     /// The tokens before this call's, in a stream or on other machines.
     start: usize,
@@ -90,6 +91,7 @@ impl<'a, T: Real> Call<'a, T> {
             scale: options.scale.unwrap_or((width as f64).sqrt().recip()),
             rotation,
             needs_exact: table.refused_by(Venue::Polynomial),
+            expansions: Expansions::default(),
             progress: options.progress.clone(),
             start,
             visibility,

@@ -69,10 +69,10 @@ impl<T: Real> Call<'_, T> {
             && head.k.all_unit()
         {
             let gains = Gains::for_unit_vectors(&norms);
-            return Ok(self.plan_with(spherical.choose()?, norms, gains));
+            return Ok(self.plan_with(spherical.choose(&self.expansions)?, norms, gains));
         }
         let mut plan = self.plan_with(
-            request.choose()?,
+            request.choose(&self.expansions)?,
             norms,
             Gains::balanced(self.scale, &shrunk),
         );

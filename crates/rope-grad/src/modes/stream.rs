@@ -149,7 +149,7 @@ impl Stream {
         let workload = pattern.workload(call.heads.widths, call.heads.group(), pattern.whole());
         call.each_head(|head, context| {
             let norms = head.norms(context)?.max(self.earlier_norms(head.index));
-            let choice = call.request(&norms, workload)?.choose()?;
+            let choice = call.request(&norms, workload)?.choose(&call.expansions)?;
             Ok(call.plan_with(choice, norms, Gains::for_stream(call.scale, &norms)))
         })
     }

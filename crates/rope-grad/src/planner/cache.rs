@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwapOption;
 use expoly::ExpPolynomial;
@@ -61,26 +61,43 @@ pub(super) fn polynomial(range: f64, tolerance: f64) -> Option<Arc<ExpPolynomial
     found
 }
 
-/// `radii` are those of queries and keys, if they lie on spheres.
-pub(super) fn expansion(
-    polynomial: &ExpPolynomial,
-    widths: [usize; 2],
-    radii: Option<[f64; 2]>,
-) -> Result<Arc<Expansion>, Error> {
-    type Key = (Vec<u64>, [usize; 2], Option<[u64; 2]>);
-    static CACHE: Cache<Key, Arc<Expansion>> = Cache::new(1 << 20);
-    let size = 64.0 + lowrank::Monomials::count(widths[0], polynomial.degree() + 1);
-    let coefficients = polynomial.coefficients();
-    let key = (
-        coefficients.iter().map(|c| c.to_bits()).collect(),
-        widths,
-        radii.map(|radii| radii.map(f64::to_bits)),
-    );
-    CACHE.get(key, size as usize, || {
-        let expansion = match radii {
-            Some(radii) => Expansion::on_spheres(widths, coefficients, radii),
-            None => Expansion::new(widths, coefficients),
-        };
-        expansion.map(Arc::new).map_err(Error::from_kernel)
-    })
+/// The coefficients, the widths, and any radii, as bits.
+type Key = (Vec<u64>, [usize; 2], Option<[u64; 2]>);
+
+/// The expansions of one call. Its heads share them, even those too large to be kept. They are built
+/// one at a time, as each counts on the room that it found at its start.
+#[derive(Default)]
+pub(crate) struct Expansions(Mutex<BTreeMap<Key, Arc<Expansion>>>);
+
+impl Expansions {
+    /// `radii` are those of queries and keys, if they lie on spheres.
+    pub(super) fn get(
+        &self,
+        polynomial: &ExpPolynomial,
+        widths: [usize; 2],
+        radii: Option<[f64; 2]>,
+    ) -> Result<Arc<Expansion>, Error> {
+        static CACHE: Cache<Key, Arc<Expansion>> = Cache::new(1 << 20);
+        let coefficients = polynomial.coefficients();
+        let key = (
+            coefficients.iter().map(|c| c.to_bits()).collect(),
+            widths,
+            radii.map(|radii| radii.map(f64::to_bits)),
+        );
+        let mut own = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(found) = own.get(&key) {
+            return Ok(Arc::clone(found));
+        }
+        let [width, _] = widths;
+        let size = 64.0 + lowrank::Monomials::count(width, polynomial.degree() + 1);
+        let expansion = CACHE.get(key.clone(), size as usize, || {
+            let expansion = match radii {
+                Some(radii) => Expansion::on_spheres(widths, coefficients, radii),
+                None => Expansion::new(widths, coefficients),
+            };
+            expansion.map(Arc::new).map_err(Error::from_kernel)
+        })?;
+        own.insert(key, Arc::clone(&expansion));
+        Ok(expansion)
+    }
 }

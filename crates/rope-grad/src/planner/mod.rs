@@ -17,6 +17,7 @@ use rope_kernels::Expansion;
 use crate::{Attention, Error, Method, Plan, Precision};
 pub(crate) use approximation::Approximation;
 use approximation::rough_degree;
+pub(crate) use cache::Expansions;
 use cost::Design;
 pub(crate) use cost::Workload;
 pub(crate) use reason::rounded;
@@ -82,7 +83,7 @@ impl Request {
         }
     }
 
-    pub(crate) fn choose(&self) -> Result<Choice, Error> {
+    pub(crate) fn choose(&self, expansions: &Expansions) -> Result<Choice, Error> {
         let (plan, approximation) = self.plan()?;
         let on_sphere = approximation
             .as_ref()
@@ -93,7 +94,7 @@ impl Request {
         });
         let expansion = approximation.map(|approximation| {
             let radii = radii.map(|radii| [radii.query, radii.key]);
-            cache::expansion(&approximation.polynomial, self.workload.widths, radii)
+            expansions.get(&approximation.polynomial, self.workload.widths, radii)
         });
         Ok(Choice {
             plan,

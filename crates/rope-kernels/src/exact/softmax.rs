@@ -33,10 +33,8 @@ impl<T: Real> Running<'_, T> {
         simd.enter(
             #[inline(always)]
             move || {
-                let (scores, vectors) = (
-                    bytemuck::cast_slice_mut(scores),
-                    self.denominators.len() / S::LANES,
-                );
+                let scores = bytemuck::cast_slice_mut(scores);
+                let vectors = self.denominators.len() / S::LANES;
                 let mut column = 0;
                 while column < vectors {
                     column += match together::<S>(vectors - column) {
@@ -56,8 +54,9 @@ impl<T: Real> Running<'_, T> {
         scores: &mut [S::Vector],
         column: usize,
     ) -> usize {
-        let (stride, mut before, mut after) =
-            (stride::<T>() / S::LANES, [simd.zero(); V], [simd.zero(); V]);
+        let stride = stride::<T>() / S::LANES;
+        let mut before = [simd.zero(); V];
+        let mut after = [simd.zero(); V];
         if let Some(maxima) = &mut self.maxima {
             let maxima = &mut bytemuck::cast_slice_mut(maxima)[column..][..V];
             before.copy_from_slice(maxima);
@@ -72,10 +71,8 @@ impl<T: Real> Running<'_, T> {
         }
         let sums = exp2_columns(simd, (scores, stride), column, after);
         for v in 0..V {
-            let (lane, shrink) = (
-                (column + v) * S::LANES,
-                exp2(simd, simd.sub(before[v], after[v])),
-            );
+            let lane = (column + v) * S::LANES;
+            let shrink = exp2(simd, simd.sub(before[v], after[v]));
             let denominator = simd.mul_add(shrink, simd.load(&self.denominators[lane..]), sums[v]);
             simd.store(&mut self.denominators[lane..], denominator);
             simd.store(&mut self.shrinks[lane..], shrink);
@@ -102,10 +99,8 @@ pub(super) fn exponentiate<T: Real, S: Lanes<T>>(simd: S, scores: &mut [T], shif
     simd.enter(
         #[inline(always)]
         move || {
-            let (scores, shifts) = (
-                bytemuck::cast_slice_mut(scores),
-                bytemuck::cast_slice(shifts),
-            );
+            let scores = bytemuck::cast_slice_mut(scores);
+            let shifts = bytemuck::cast_slice(shifts);
             let mut column = 0;
             while column < shifts.len() {
                 column += match together::<S>(shifts.len() - column) {

@@ -144,10 +144,8 @@ impl Basis {
     pub(super) fn weigh<T: Real>(&self, state: &[f64], weighted: &mut [T]) {
         let monomials = state.len() / self.padded_columns;
         for group in groups(self.columns) {
-            let (rows, scaled) = (
-                &state[group.start * monomials..],
-                weighted.chunks_exact_mut(self.padded_columns),
-            );
+            let rows = &state[group.start * monomials..];
+            let scaled = weighted.chunks_exact_mut(self.padded_columns);
             with_group!(group, W => scale_rows::<T, W>(rows, self, scaled, group.start));
         }
     }
@@ -202,10 +200,8 @@ impl Basis {
         for row in self.width + 1..self.table.len() {
             let (earlier, rest) = table.split_at_mut(row * vectors);
             let [low, high] = self.table[row];
-            let (low, high) = (
-                &earlier[low as usize * vectors..][..vectors],
-                &earlier[high as usize * vectors..][..vectors],
-            );
+            let low = &earlier[low as usize * vectors..][..vectors];
+            let high = &earlier[high as usize * vectors..][..vectors];
             for ((product, low), high) in rest.iter_mut().zip(low).zip(high) {
                 *product = simd.mul(*low, *high);
             }

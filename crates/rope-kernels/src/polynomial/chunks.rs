@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use crate::job::{Job, Span, runs};
+use crate::memory::with_room;
 use crate::{Error, require};
 
 #[derive(Clone)]
@@ -27,24 +28,26 @@ pub(super) struct Step {
 }
 
 pub(super) fn chunks<T>(job: &Job<'_, T>, size: usize) -> Result<Vec<Chunk>, Error> {
-    let chunk = |rows: Range<usize>| {
+    let cuts = runs(job.query_rows.clone(), size);
+    let mut chunks = with_room(cuts.len())?;
+    for rows in cuts {
         let held = job.spans.at(rows.start);
         let readers = rows.start..job.spans.first_not(&rows, |span| span.start == held.start);
         require(
             readers == rows || job.spans.at(readers.end).start >= held.end,
             "a state cannot forget keys, as a sliding window would need",
         )?;
-        Ok(Chunk {
+        chunks.push(Chunk {
             rows,
             readers,
             held,
-        })
-    };
-    runs(job.query_rows.clone(), size).map(chunk).collect()
+        });
+    }
+    Ok(chunks)
 }
 
 /// One step for each chunk, with a state of keys.
-pub(super) fn query_steps(chunks: &[Chunk]) -> Vec<Step> {
+pub(super) fn query_steps(chunks: &[Chunk]) -> Result<Vec<Step>, Error> {
     let mut before = chunks.first().map_or(0..0, |first| {
         let start = first.held.start;
         start..start
@@ -63,17 +66,20 @@ pub(super) fn query_steps(chunks: &[Chunk]) -> Vec<Step> {
             targets: chunk.readers.clone(),
         }
     };
-    chunks.iter().map(step).collect()
+    let mut steps = with_room(chunks.len())?;
+    steps.extend(chunks.iter().map(step));
+    Ok(steps)
 }
 
 /// The same steps backwards, with a state of queries. Each gets between 1 and `size` keys, so that
-/// all cost much the same. Those of `carried_to` that no chunk holds read only what was carried in.
+/// all cost much the same. If queries were `carried` in, the keys that no chunk holds read just those.
 pub(super) fn key_steps(
     query_steps: &[Step],
-    carried_to: Option<Range<usize>>,
+    keys: Range<usize>,
+    carried: bool,
     size: usize,
-) -> Vec<Step> {
-    let mut steps = Vec::new();
+) -> Result<Vec<Step>, Error> {
+    let mut steps = with_room(query_steps.len() + keys.len() / size + 1)?;
     let mut waiting = Step::default();
     let mut emit = |waiting: &mut Step, keys: Range<usize>| {
         for targets in runs(keys, size) {
@@ -83,7 +89,7 @@ pub(super) fn key_steps(
             });
         }
     };
-    if let Some(keys) = carried_to {
+    if carried {
         let first = query_steps
             .last()
             .map_or(keys.start, |step| step.sources.end);
@@ -99,7 +105,7 @@ pub(super) fn key_steps(
             };
         }
     }
-    steps
+    Ok(steps)
 }
 
 /// The union of two neighbouring ranges.

@@ -130,7 +130,7 @@ impl<'a, T: Real> Schedule<'a, T> {
             expansion,
             kernels: T::kernels(context.instructions),
             carried,
-            steps: query_steps(&chunks),
+            steps: query_steps(&chunks)?,
             chunks,
         })
     }
@@ -252,8 +252,12 @@ impl<'a, T: Real> Schedule<'a, T> {
     fn backward_to_keys(&self, pass: &Backward<'_, T>, context: &Context<'_>) -> Result<(), Error> {
         let gradient = self.expansion.gradient();
         let polynomial = &self.expansion.polynomial;
-        let carried_to = self.carried.queries.map(|_| self.job.key_rows.clone());
-        let steps = key_steps(&self.steps, carried_to, self.expansion.chunk_rows());
+        let steps = key_steps(
+            &self.steps,
+            self.job.key_rows.clone(),
+            self.carried.queries.is_some(),
+            self.expansion.chunk_rows(),
+        )?;
         let sweep = Sweep {
             basis: &self.expansion.antiderivative,
             readers: &[gradient, polynomial],

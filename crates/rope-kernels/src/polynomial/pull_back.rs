@@ -89,7 +89,8 @@ fn monomials<T: Real, S: Lanes<T>, const V: usize, const M: usize, const ONE: bo
     table: &[[S::Vector; V]],
     adjoints: &mut [[S::Vector; V]],
 ) {
-    let (stride, columns) = (basis.padded_columns, payload.len() + usize::from(ONE));
+    let stride = basis.padded_columns;
+    let columns = payload.len() + usize::from(ONE);
     for (halves, block) in basis
         .halves
         .as_chunks::<M>()
@@ -98,7 +99,8 @@ fn monomials<T: Real, S: Lanes<T>, const V: usize, const M: usize, const ONE: bo
         .zip(weighted.chunks_exact(M * stride))
         .rev()
     {
-        let (mut dots, mut rows) = ([[simd.zero(); V]; M], [&block[..columns]; M]);
+        let mut dots = [[simd.zero(); V]; M];
+        let mut rows = [&block[..columns]; M];
         for m in 0..M {
             rows[m] = &block[m * stride..][..columns];
             if ONE {
@@ -131,7 +133,8 @@ fn hand_down<T: Real, S: Lanes<T>, const V: usize>(
     // The clamp changes nothing. It replaces bounds checks, whose branches would split the loop's
     // body and make the compiler spill.
     let last = table.len() - 1;
-    let (low, high) = (last.min(low as usize), last.min(high as usize));
+    let low = last.min(low as usize);
+    let high = last.min(high as usize);
     for v in 0..V {
         adjoints[low][v] = simd.mul_add(adjoint[v], table[high][v], adjoints[low][v]);
         adjoints[high][v] = simd.mul_add(adjoint[v], table[low][v], adjoints[high][v]);

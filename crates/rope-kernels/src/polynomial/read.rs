@@ -70,11 +70,9 @@ fn read_group<T: Real, S: Lanes<T>, const V: usize, const W: usize>(
         .zip(weighted.chunks_exact(basis.padded_columns))
         .rev()
     {
-        let (mut features, high, row) = (
-            table[low as usize],
-            &table[high as usize],
-            &row[column..][..W],
-        );
+        let mut features = table[low as usize];
+        let high = &table[high as usize];
+        let row = &row[column..][..W];
         for v in 0..V {
             features[v] = simd.mul(features[v], high[v]);
         }

@@ -155,7 +155,7 @@ fn choose<T: Real>(
     request.needs_exact = support::Table::new(call.options, pattern.window)
         .with_tensors(&call.inputs)
         .refused_by(Venue::ShardedPolynomial);
-    request.choose()
+    request.choose(&call.expansions)
 }
 
 impl<T: Real> Shard<'_, T> {
