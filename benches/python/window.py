@@ -24,7 +24,7 @@ def fused(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, is_causal: bool)
 
 
 def in_blocks(x: Tensor, size: int) -> Tensor:
-    return x[0].unflatten(1, (-1, size))
+    return torch.unflatten(x[0], 1, (-1, size))
 
 
 def with_previous(x: Tensor) -> Tensor:
