@@ -37,13 +37,18 @@ pub(crate) fn multiply<T: Real, S: Lanes<T>>(
     check_extent(left.entries, [rows, depth], left.steps);
     check_extent(right.0, [depth, vectors * S::LANES], [right.1, 1]);
     check_extent(out.0, [rows, vectors * S::LANES], [out.1, 1]);
+    // An empty slice may point anywhere. Each prefetch of an unmapped address walks the page tables.
+    let ahead = match left.upcoming {
+        [] => left.entries,
+        upcoming => upcoming,
+    };
     simd.enter(
         #[inline(always)]
         move || {
             let mut product = Product {
                 simd,
                 depth,
-                ahead: left.upcoming.as_ptr().cast(),
+                ahead: ahead.as_ptr().cast(),
                 pace: (PACE_UNIT * size_of_val(left.upcoming)).div_ceil(rows * depth * vectors),
                 left,
                 right,
