@@ -13,9 +13,12 @@ const MAX_KEY_PANEL: usize = if cfg!(test) { 4 } else { 64 } * BLOCK_KEYS;
 
 /// Longer chunks spread the cost of weighing the state, but have more exact pairs.
 pub const SHORT_CHUNK: usize = 256;
-pub(crate) const LONG_CHUNK: usize = 512;
+/// Every chunk's length divides this.
+pub const LONG_CHUNK: usize = 512;
 /// States with this many entries get long chunks.
 pub(crate) const LARGE_STATE: usize = 20_000;
+/// The same on spheres, where weighing costs more.
+pub(crate) const LARGE_STATE_ON_SPHERES: usize = 8_000;
 /// Tokens that join a running sum as one term. The monitor is asked after each.
 pub(crate) const PIECE: usize = 512;
 

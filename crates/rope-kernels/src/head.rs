@@ -66,6 +66,7 @@ impl<'a, T: Real> Head<'a, T> {
                 payload: &self.values,
             },
             spans: Spans::new(&table, 1),
+            levels: None,
             query_rows: 0..table.len(),
             key_rows: 0..paired_rows(self.keys, self.values)?,
         })
@@ -108,6 +109,7 @@ impl<'a, T: Real> Head<'a, T> {
             query_sink: &|rows, sums| queries.add(rows, sums),
             key_sink: &|rows, sums| keys.add(rows, sums),
             value_sink: &|rows, sums| values.add(rows, sums),
+            level_sink: &|_, _| (),
         };
         self.with_job(|job| run(job, &pass))?;
         Ok(Gradients {
@@ -194,7 +196,8 @@ impl Expansion {
             points: &points,
             payload: &payload,
         };
-        self.absorb(side, 0..paired_rows(points, payload)?, state, context)
+        let rows = 0..paired_rows(points, payload)?;
+        self.absorb(side, None, rows, state, context)
     }
 
     /// The forward pass. `other_keys` is a state of further keys that every query sees.
@@ -209,7 +212,7 @@ impl Expansion {
     ) -> Result<Sums<T>, Error> {
         let carried = Carried {
             keys: other_keys,
-            queries: None,
+            ..Carried::default()
         };
         head.forward(|job, sink| job.polynomial_forward(self, carried, sink, context))
     }
@@ -230,6 +233,7 @@ impl Expansion {
         let carried = Carried {
             keys: other_keys,
             queries: other_queries,
+            ..Carried::default()
         };
         head.backward(weights, &[], |job, pass| {
             job.polynomial_backward(self, carried, pass, context)

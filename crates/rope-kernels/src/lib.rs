@@ -20,9 +20,9 @@ pub use backend::{Real, exp2_shifted};
 pub use context::Context;
 pub use head::{Gradients, Head, Sums, exact_backward, exact_forward};
 pub use isa::InstructionSet;
-#[doc(hidden)]
-pub use polynomial::Carried;
 pub use polynomial::Expansion;
+#[doc(hidden)]
+pub use polynomial::{Carried, Weighting};
 #[doc(hidden)]
 pub use running_sum::{RunningSum, two_sum};
 

@@ -58,6 +58,13 @@ impl RunningSum {
         self.remainder.fill(0.0);
     }
 
+    /// Multiplies by a power of two, or by zero.
+    pub(crate) fn scale(&mut self, factor: f64) {
+        if factor != 1.0 {
+            (self.parts_mut().into_iter().flatten()).for_each(|entry| *entry *= factor);
+        }
+    }
+
     /// The sums, rounded to `f64`.
     pub fn total(&self) -> &[f64] {
         &self.total

@@ -33,6 +33,8 @@ pub struct Outputs<'a, T> {
     pub(super) queries: &'a mut [T],
     pub(super) keys: &'a mut [T],
     pub(super) values: &'a mut [T],
+    /// Empty if the tile has no levels.
+    pub(super) levels: &'a mut [T],
 }
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(
@@ -53,6 +55,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         scores,
         query_rows,
         cotangent_rows,
+        ones,
     ] = scratch.pieces([
         width * stride,
         (value_width + 1) * stride,
@@ -61,7 +64,9 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         BLOCK_KEYS * stride,
         tile_rows::<T>() * row_stride::<T>(width),
         tile_rows::<T>() * row_stride::<T>(value_width),
+        tile.levels.map_or(0, |_| stride),
     ])?;
+    ones.fill(T::one());
     let padded = tile.spans.len().next_multiple_of(S::LANES);
     let given_rows = (given.rows, value_width + 1);
     to_lanes(simd, (tile.queries, width), (queries, stride), padded);
@@ -103,6 +108,9 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             move |dot, weight, vector| simd.mul(weight, simd.add(dot, last[vector])),
         );
         query_operand.add_weighted(simd, &block, scores, out.keys);
+        if tile.levels.is_some() {
+            Operand::Lanes(ones, 1).add_weighted(simd, &block, scores, out.levels);
+        }
         add_product(
             simd,
             [width, count, block.vectors],

@@ -2,6 +2,7 @@
 
 pub(crate) mod backward;
 pub(crate) mod forward;
+mod levels;
 pub(crate) mod pairs;
 mod scores;
 mod softmax;

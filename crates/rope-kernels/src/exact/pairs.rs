@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::backward::{Cotangents, Outputs};
 use super::forward::Gathered;
+use super::levels::TileLevels;
 use super::tile::Tile;
 use crate::backend::Kernels;
 use crate::blocking::{MAX_TILE_ROWS, key_panel_rows, tile_rows};
@@ -77,19 +78,24 @@ impl<T: Real> Pairs<'_, T> {
         let value_width = self.job.value_width();
         query_sums.fill(T::zero());
         for panel in self.key_panels() {
-            let lengths = [width, value_width].map(|width| panel.len() * width);
-            let [key_sums, value_sums] = space.key_sums.zeroed_pieces(lengths)?;
+            let level_width = usize::from(self.job.levels.is_some());
+            let lengths = [width, value_width, level_width].map(|width| panel.len() * width);
+            let [key_sums, value_sums, level_sums] = space.key_sums.zeroed_pieces(lengths)?;
             self.each_tile(&panel, keys.get(panel.clone())?, |tile, rows| {
                 let outputs = Outputs {
                     queries: &mut query_sums[entries(&rows, 0, width)],
                     keys: key_sums,
                     values: value_sums,
+                    levels: level_sums,
                 };
                 let cotangents = cotangents.slice(rows, value_width);
                 (self.kernels).backward(tile, cotangents, outputs, &mut space.tile)
             })?;
             (sinks.key_sink)(panel.clone(), key_sums);
-            (sinks.value_sink)(panel, value_sums);
+            (sinks.value_sink)(panel.clone(), value_sums);
+            if level_width > 0 {
+                (sinks.level_sink)(panel, level_sums);
+            }
         }
         Ok(())
     }
@@ -119,10 +125,13 @@ impl<T: Real> Pairs<'_, T> {
             }
             let table = &mut table[..rows.len()];
             spans.fill(rows.start, panel.start, table);
+            let levels =
+                (self.job.levels).map(|all| TileLevels::new(all, rows.clone(), panel.start));
             let tile = Tile {
                 queries: &self.queries[entries(&rows, self.rows.start, keys.width)],
                 spans: table,
                 keys,
+                levels: levels.as_ref(),
             };
             visit(&tile, entries(&rows, self.rows.start, 1))?;
             (self.advance)(work)?;

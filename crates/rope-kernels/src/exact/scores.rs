@@ -17,6 +17,9 @@ pub(super) fn logits<T: Real, S: Lanes<T>>(
     scores: &mut [T],
 ) {
     dot_products(simd, tile, block, queries, scores);
+    if let Some(levels) = tile.levels {
+        levels.add(simd, tile, block, scores);
+    }
     mask(simd, tile, block, scores);
 }
 

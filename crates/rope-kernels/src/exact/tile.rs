@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::levels::TileLevels;
 use crate::Real;
 use crate::blocking::{BLOCK_KEYS, DIAGONAL_KEYS};
 use crate::job::{Span, Tokens};
@@ -14,6 +15,7 @@ pub struct Tile<'a, T> {
     /// One for each query, counted from the first of `keys`.
     pub(super) spans: &'a [Span],
     pub(super) keys: Tokens<'a, T>,
+    pub(super) levels: Option<&'a TileLevels<'a>>,
 }
 
 /// A few keys, and the lanes whose queries see any of them.

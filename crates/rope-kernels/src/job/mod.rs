@@ -2,18 +2,21 @@
 //!
 //! The kernels ask for a panel of rows at a time, so their memory does not grow with the length.
 
+mod levels;
 mod source;
 mod spans;
 
 use std::ops::Range;
 
+pub use levels::{JobLevels, Level, Levels};
 pub(crate) use source::{Panel, Panels, Tokens};
 pub use source::{Side, Slice, Source};
 pub use spans::{Span, Spans};
 
 use crate::{Error, require};
 
-/// Query `i` gives each key `j` in its span the weight `u_ij = 2^<q_i, k_j>`.
+/// Query `i` gives each key `j` in its span the weight `u_ij = 2^<q_i, k_j>`, times `e` to
+/// the levels of both.
 #[derive(Clone)]
 pub struct Job<'a, T> {
     /// The queries, with `scale · log₂e` folded in.
@@ -22,6 +25,8 @@ pub struct Job<'a, T> {
     pub keys: Side<'a, T>,
     /// The keys that each query sees.
     pub spans: Spans<'a>,
+    /// Absent ones are zero.
+    pub levels: Option<JobLevels<'a>>,
     /// The queries to work on.
     pub query_rows: Range<usize>,
     /// The keys to work on. They include the spans of those queries.
@@ -46,6 +51,8 @@ pub struct Backward<'a, T> {
     pub key_sink: Sink<'a, T>,
     /// Likewise.
     pub value_sink: Sink<'a, T>,
+    /// Likewise, for `Σ_i γ_ij`, if the job has levels.
+    pub level_sink: Sink<'a, T>,
 }
 
 impl<T> Job<'_, T> {

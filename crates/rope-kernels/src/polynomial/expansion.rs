@@ -4,7 +4,7 @@ use std::f64::consts::LN_2;
 
 use lowrank::Monomials;
 
-use super::basis::Basis;
+use super::basis::{Basis, groups};
 use super::sphere::{GRADIENT_DEGREES, Raising, Spheres, VALUE_DEGREES};
 use crate::job::check_widths;
 use crate::memory::with_room;
@@ -136,6 +136,31 @@ impl Expansion {
         self.polynomial.check_state(state)?;
         self.polynomial.rescale_values(state, factor);
         Ok(())
+    }
+
+    /// `Σ_ij γ_ij` over the keys of one state for the backward pass, and the queries of another.
+    ///
+    /// # Errors
+    /// If a state has the wrong length, or the expansion is on spheres.
+    #[doc(hidden)]
+    pub fn between_states(&self, keys: &[f64], queries: &[f64]) -> Result<f64, Error> {
+        require(self.thinning.is_none(), "states on spheres cannot meet")?;
+        self.antiderivative.check_state(keys)?;
+        self.antiderivative.check_state(queries)?;
+        let Basis {
+            places, weights, ..
+        } = &self.polynomial;
+        let mut sum = 0.0;
+        for group in groups(self.polynomial.columns) {
+            let first = group.start * self.antiderivative.halves.len();
+            let [keys, queries] =
+                [keys, queries].map(|state| state[first..].chunks_exact(group.len()));
+            for ((key, query), &place) in keys.zip(queries).zip(places) {
+                let dot: f64 = key.iter().zip(query).map(|(a, b)| a * b).sum();
+                sum += weights[place as usize] * dot;
+            }
+        }
+        Ok(sum)
     }
 
     /// Those of keys and of values.

@@ -17,6 +17,8 @@ pub(crate) mod pull_back;
 pub(crate) mod read;
 mod sphere;
 mod sweep;
+mod weighting;
 
 pub use expansion::Expansion;
 pub use passes::Carried;
+pub use weighting::Weighting;

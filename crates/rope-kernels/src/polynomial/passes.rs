@@ -5,12 +5,15 @@ use std::ops::Range;
 use super::basis::Basis;
 use super::chunks::{Chunk, Step, chunks, key_steps, query_steps};
 use super::expansion::Expansion;
-use super::sweep::{Sweep, absorb};
+use super::sweep::{Sweep, Worker, absorb};
+use super::weighting::{Weighting, by_fours};
 use crate::backend::Kernels;
-use crate::blocking::{LARGE_STATE, LONG_CHUNK, SHORT_CHUNK};
+use crate::blocking::{LARGE_STATE, LARGE_STATE_ON_SPHERES, LONG_CHUNK, SHORT_CHUNK};
 use crate::exact::backward::Cotangents;
 use crate::exact::pairs::Pairs;
-use crate::job::{Backward, Job, Panel, Panels, Side, Span, TotalSink};
+use crate::job::{
+    Backward, Job, JobLevels, Level, Levels, Panel, Panels, Side, Span, Tokens, TotalSink,
+};
 use crate::{Context, Error, Real, require};
 
 /// States of tokens outside a job. They need a job whose spans all start at its first key.
@@ -20,6 +23,10 @@ pub struct Carried<'a> {
     pub keys: Option<&'a [f64]>,
     /// Further queries that see every key.
     pub queries: Option<&'a [f64]>,
+    /// The reference of `keys`, if the job has levels.
+    pub key_reference: Level,
+    /// That of `queries`.
+    pub query_reference: Level,
 }
 
 impl Expansion {
@@ -31,6 +38,7 @@ impl Expansion {
     pub fn absorb<T: Real>(
         &self,
         side: Side<'_, T>,
+        weighting: Option<Weighting<'_>>,
         rows: Range<usize>,
         state: &mut [f64],
         context: &Context<'_>,
@@ -42,11 +50,12 @@ impl Expansion {
             &self.polynomial
         };
         basis.check_state(state)?;
-        absorb(basis, side, rows, state, context)
+        absorb(basis, side, weighting, rows, state, context)
     }
 
     fn chunk_rows(&self) -> usize {
-        if self.thinning.is_none() && self.antiderivative.state_len() < LARGE_STATE {
+        let large = (self.thinning.as_ref()).map_or(LARGE_STATE, |_| LARGE_STATE_ON_SPHERES);
+        if self.antiderivative.state_len() < large {
             SHORT_CHUNK
         } else {
             LONG_CHUNK
@@ -167,7 +176,9 @@ impl<'a, T: Real> Schedule<'a, T> {
             readers: &[basis],
             spheres: self.expansion.keys_to_queries(),
             sources: self.job.keys,
+            levels: self.job.levels.map(JobLevels::of_keys),
             carried: self.carried.keys,
+            reference: self.carried.key_reference,
             steps: &self.steps,
         };
         let panel = || Panel::new(self.job.queries);
@@ -180,18 +191,25 @@ impl<'a, T: Real> Schedule<'a, T> {
             let diagonal = self.diagonal(index, queries, &mut worker.sources, &advance)?;
             diagonal.forward(&mut worker.sources, totals, None, &mut worker.space)?;
             if worker.has_state {
-                self.kernels.read(
-                    basis,
-                    &worker.weighted[0],
-                    &queries[..readers.len() * basis.width],
+                let queries = &queries[..readers.len() * basis.width];
+                let scratch = &mut worker.space.tile;
+                Weighting::add_read(
+                    Weighting::reading(self.query_levels(), worker.reference),
+                    readers.clone(),
                     &mut totals[..readers.len() * basis.columns],
-                    &mut worker.space.tile,
+                    &mut worker.terms,
+                    context.instructions,
+                    |out| (self.kernels).read(basis, &worker.weighted[0], queries, out, scratch),
                 )?;
             }
             shifts.fill(T::zero());
             sink(rows.clone(), totals, shifts);
             Ok(())
         })
+    }
+
+    fn query_levels(&self) -> Option<Levels<'a>> {
+        self.job.levels.map(|levels| levels.queries)
     }
 
     fn query_side<'p>(&'p self, pass: &Backward<'p, T>) -> Side<'p, T> {
@@ -213,7 +231,9 @@ impl<'a, T: Real> Schedule<'a, T> {
             readers: &[gradient],
             spheres: self.expansion.keys_to_queries(),
             sources: self.job.keys,
+            levels: self.job.levels.map(JobLevels::of_keys),
             carried: self.carried.keys,
+            reference: self.carried.key_reference,
             steps: &self.steps,
         };
         let panels = || Panels::new(self.query_side(pass));
@@ -235,12 +255,23 @@ impl<'a, T: Real> Schedule<'a, T> {
                 &mut worker.space,
             )?;
             if worker.has_state {
-                self.kernels.pull_back(
-                    gradient,
-                    &worker.weighted[0],
-                    queries.slice(0..readers.len()),
+                let queries = queries.slice(0..readers.len());
+                let scratch = &mut worker.space.tile;
+                Weighting::add_read(
+                    Weighting::reading(self.query_levels(), worker.reference),
+                    readers.clone(),
                     &mut sums[..readers.len() * queries.width],
-                    &mut worker.space.tile,
+                    &mut worker.terms,
+                    context.instructions,
+                    |out| {
+                        (self.kernels).pull_back(
+                            gradient,
+                            &worker.weighted[0],
+                            queries,
+                            out,
+                            scratch,
+                        )
+                    },
                 )?;
             }
             (pass.query_sink)(rows.clone(), sums);
@@ -263,7 +294,9 @@ impl<'a, T: Real> Schedule<'a, T> {
             readers: &[gradient, polynomial],
             spheres: self.expansion.queries_to_keys(),
             sources: self.query_side(pass),
+            levels: self.query_levels(),
             carried: self.carried.queries,
+            reference: self.carried.query_reference,
             steps: &steps,
         };
         let panels = || Panels::new(self.job.keys);
@@ -272,22 +305,57 @@ impl<'a, T: Real> Schedule<'a, T> {
                 return Ok(());
             }
             let rows = &steps[index].targets;
-            let keys = panels.get(rows.clone())?;
-            let lengths = [keys.points.len(), keys.payload.len()];
-            let [key_sums, value_sums] = worker.sums.zeroed_pieces(lengths)?;
-            let scratch = &mut worker.space.tile;
-            (self.kernels).pull_back(gradient, &worker.weighted[0], keys, key_sums, scratch)?;
-            (self.kernels).read(
-                polynomial,
-                &worker.weighted[1],
-                keys.points,
-                value_sums,
-                scratch,
-            )?;
-            (pass.key_sink)(rows.clone(), key_sums);
-            (pass.value_sink)(rows.clone(), value_sums);
-            Ok(())
+            self.read_queries(panels.get(rows.clone())?, rows, worker, pass, context)
         })
+    }
+
+    /// Lets `keys`, which are `rows`, read a state of queries.
+    fn read_queries(
+        &self,
+        keys: Tokens<'_, T>,
+        rows: &Range<usize>,
+        worker: &mut Worker<'_, T>,
+        pass: &Backward<'_, T>,
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let weighting =
+            Weighting::reading(self.job.levels.map(JobLevels::of_keys), worker.reference);
+        let value_width = keys.payload_width;
+        let columns = value_width + usize::from(weighting.is_some());
+        let lengths = [keys.points.len(), rows.len() * columns];
+        let [key_sums, read] = worker.sums.zeroed_pieces(lengths)?;
+        let [for_keys, for_values] = [&worker.weighted[0], &worker.weighted[1]];
+        let scratch = &mut worker.space.tile;
+        (self.kernels).pull_back(self.expansion.gradient(), for_keys, keys, key_sums, scratch)?;
+        (self.kernels).read(
+            &self.expansion.polynomial,
+            for_values,
+            keys.points,
+            read,
+            scratch,
+        )?;
+        let Some(weighting) = weighting else {
+            (pass.key_sink)(rows.clone(), key_sums);
+            (pass.value_sink)(rows.clone(), read);
+            return Ok(());
+        };
+        let lengths = [rows.len(), keys.payload.len(), rows.len()];
+        let [factors, value_sums, level_sums] = worker.terms.pieces(lengths)?;
+        weighting.factors(rows.clone(), factors, context.instructions);
+        for (key, (&factor, read)) in factors.iter().zip(read.chunks_exact(columns)).enumerate() {
+            let place = key * value_width..(key + 1) * value_width;
+            // Σ_i γ_ij = <[v_j, 1], Σ_i p_ij w_i>
+            let products = (keys.payload[place.clone()].iter().zip(read)).map(|(&v, &w)| v * w);
+            level_sums[key] = factor * (products.sum::<T>() + read[value_width]);
+            by_fours(&mut value_sums[place], &read[..value_width], |_, w| {
+                factor * w
+            });
+            (key_sums[key * keys.width..][..keys.width].iter_mut()).for_each(|sum| *sum *= factor);
+        }
+        (pass.key_sink)(rows.clone(), key_sums);
+        (pass.value_sink)(rows.clone(), value_sums);
+        (pass.level_sink)(rows.clone(), level_sums);
+        Ok(())
     }
 }
 

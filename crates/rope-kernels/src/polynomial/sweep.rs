@@ -10,58 +10,78 @@ use rayon::prelude::*;
 use super::basis::{Basis, WIDEST_GROUP};
 use super::chunks::{Step, joined};
 use super::sphere::Spheres;
+use super::weighting::Weighting;
 use crate::blocking::{PIECE, SHORT_CHUNK};
 use crate::exact::pairs::Space;
-use crate::job::{Panels, Side, runs};
+use crate::job::{Level, Levels, Panels, Side, runs};
 use crate::memory::{copy, with_room, zeros};
 use crate::running_sum::add_to;
 use crate::simd::Buffer;
 use crate::{Context, Error, Real, RunningSum};
 
-/// `state += Σ φ(point) payloadᵀ`, on this thread.
-fn accumulate<T: Real>(
-    basis: &Basis,
-    tokens: &mut Panels<'_, T>,
-    rows: Range<usize>,
-    state: &mut RunningSum,
-    scratch: &mut Buffer<T>,
-    context: &Context<'_>,
-) -> Result<(), Error> {
-    let kernels = T::kernels(context.instructions);
-    runs(rows, PIECE).try_for_each(|piece| {
-        let piece = tokens.get(piece)?;
-        state.add_with(|sums| kernels.accumulate(basis, piece, sums, scratch))?;
-        context.advance(0, 1)
-    })
+/// What one thread needs to add tokens to a state.
+struct Intake<'a, 's, T> {
+    basis: &'s Basis,
+    tokens: &'s mut Panels<'a, T>,
+    weighting: Option<Weighting<'s>>,
+    /// For the kernel, and for the weighted payload.
+    scratch: [&'s mut Buffer<T>; 2],
 }
 
-/// The same on all of the context's threads. The state is rounded no more often for many tokens than for few.
+impl<T: Real> Intake<'_, '_, T> {
+    /// `state += Σ φ(point) payloadᵀ`, for one piece.
+    fn add_piece(
+        &mut self,
+        rows: Range<usize>,
+        state: &mut [f64],
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let [scratch, space] = &mut self.scratch;
+        let mut tokens = self.tokens.get(rows.clone())?;
+        if let Some(weighting) = &self.weighting {
+            let columns = self.basis.columns;
+            tokens = weighting.weigh(tokens, rows, columns, space, context.instructions)?;
+        }
+        T::kernels(context.instructions).accumulate(self.basis, tokens, state, scratch)?;
+        context.advance(0, 1)
+    }
+
+    fn add(
+        &mut self,
+        rows: Range<usize>,
+        state: &mut RunningSum,
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        runs(rows, PIECE)
+            .try_for_each(|piece| state.add_with(|sums| self.add_piece(piece, sums, context)))
+    }
+}
+
+/// Adds `rows` on all of the context's threads. The state is rounded no more often for many tokens than for few.
 pub(super) fn absorb<T: Real>(
     basis: &Basis,
     side: Side<'_, T>,
+    weighting: Option<Weighting<'_>>,
     rows: Range<usize>,
     state: &mut [f64],
     context: &Context<'_>,
 ) -> Result<(), Error> {
+    let with_intake = |work: &mut dyn FnMut(Intake<'_, '_, T>) -> Result<(), Error>| {
+        work(Intake {
+            basis,
+            tokens: &mut Panels::new(side),
+            weighting,
+            scratch: [&mut Buffer::default(), &mut Buffer::default()],
+        })
+    };
     let share = rows.len().div_ceil(context.parts()).max(SHORT_CHUNK);
     if rows.len() <= share.min(PIECE) {
-        let mut tokens = Panels::new(side);
-        let kernels = T::kernels(context.instructions);
-        kernels.accumulate(basis, tokens.get(rows)?, state, &mut Buffer::default())?;
-        return context.advance(0, 1);
+        return with_intake(&mut |mut intake| intake.add_piece(rows.clone(), state, context));
     }
     let parts: Vec<_> = runs(rows, share).collect();
     let sums = parts.into_par_iter().map(|part| {
         let mut sum = RunningSum::of_terms::<T>(zeros(state.len())?)?;
-        let mut scratch = Buffer::default();
-        accumulate(
-            basis,
-            &mut Panels::new(side),
-            part,
-            &mut sum,
-            &mut scratch,
-            context,
-        )?;
+        with_intake(&mut |mut intake| intake.add(part.clone(), &mut sum, context))?;
         Ok(sum)
     });
     let mut sums = sums.collect::<Result<Vec<_>, Error>>()?;
@@ -72,6 +92,23 @@ pub(super) fn absorb<T: Real>(
     Ok(())
 }
 
+struct State {
+    sums: RunningSum,
+    reference: Level,
+}
+
+impl State {
+    /// Makes room for `rows`, and says how they join.
+    fn admit<'a>(
+        &mut self,
+        levels: Option<Levels<'a>>,
+        rows: &Range<usize>,
+    ) -> Option<Weighting<'a>> {
+        self.sums.scale(self.reference.lift_to(levels?.top(rows)));
+        Weighting::joining(levels, self.reference)
+    }
+}
+
 /// What one thread keeps from step to step.
 pub(super) struct Worker<'a, T> {
     /// The tokens that join the state.
@@ -80,7 +117,11 @@ pub(super) struct Worker<'a, T> {
     pub weighted: Vec<Vec<T>>,
     /// Whether the state is other than zero. If it is not, `weighted` is stale.
     pub has_state: bool,
+    /// That of the state.
+    pub reference: Level,
     pub space: Space<T>,
+    /// For whatever levels multiply.
+    pub terms: Buffer<T>,
     pub sums: Buffer<T>,
     moments: Vec<f64>,
 }
@@ -92,8 +133,11 @@ pub(super) struct Sweep<'a, T> {
     pub readers: &'a [&'a Basis],
     pub spheres: Option<Spheres<'a>>,
     pub sources: Side<'a, T>,
-    /// Tokens absorbed elsewhere.
+    /// Those of the sources.
+    pub levels: Option<Levels<'a>>,
+    /// Tokens absorbed elsewhere, and their reference.
     pub carried: Option<&'a [f64]>,
+    pub reference: Level,
     pub steps: &'a [Step],
 }
 
@@ -116,21 +160,20 @@ impl<'a, T: Real> Sweep<'a, T> {
                 let step = &self.steps[index];
                 if index > stretch.start {
                     if step.restarts {
-                        state.clear();
+                        state.sums.clear();
+                        state.reference = Level::NONE;
                     }
-                    let Worker { sources, space, .. } = &mut worker;
-                    let rows = step.sources.clone();
-                    accumulate(
-                        self.basis,
-                        sources,
-                        rows,
-                        &mut state,
-                        &mut space.tile,
-                        context,
-                    )?;
+                    let mut intake = Intake {
+                        basis: self.basis,
+                        tokens: &mut worker.sources,
+                        weighting: state.admit(self.levels, &step.sources),
+                        scratch: [&mut worker.space.tile, &mut worker.terms],
+                    };
+                    intake.add(step.sources.clone(), &mut state.sums, context)?;
                 }
                 if index == stretch.start || step.restarts || !step.sources.is_empty() {
-                    self.weigh(state.total(), &mut worker, context);
+                    self.weigh(state.sums.total(), &mut worker, context);
+                    worker.reference = state.reference;
                 }
                 read(index, &mut targets, &mut worker)?;
                 context.advance(1, self.steps.len())?;
@@ -144,22 +187,29 @@ impl<'a, T: Real> Sweep<'a, T> {
         &self,
         stretches: &[Range<usize>],
         context: &Context<'_>,
-    ) -> Result<Vec<RunningSum>, Error> {
+    ) -> Result<Vec<State>, Error> {
         let empty = || zeros(self.basis.state_len());
-        let mut states: Vec<RunningSum> = Vec::new();
+        let mut states: Vec<State> = Vec::new();
         let mut next = 0;
         for stretch in stretches {
             let steps = &self.steps[next..=stretch.start];
             let restart = steps.iter().rposition(|step| step.restarts);
-            let mut state = match (restart, states.last()) {
-                (Some(_), _) => RunningSum::of_terms::<T>(empty()?),
-                (None, Some(earlier)) => earlier.try_clone(),
-                (None, None) => RunningSum::of_terms::<T>(self.carried.map_or_else(empty, copy)?),
-            }?;
+            let (sums, reference) = match (restart, states.last()) {
+                (Some(_), _) => (RunningSum::of_terms::<T>(empty()?)?, Level::NONE),
+                (None, Some(earlier)) => (earlier.sums.try_clone()?, earlier.reference),
+                (None, None) => {
+                    let carried = self.carried.map_or_else(empty, copy)?;
+                    (RunningSum::of_terms::<T>(carried)?, self.reference)
+                }
+            };
+            let mut state = State { sums, reference };
             let rows = (steps[restart.unwrap_or(0)..].iter())
                 .map(|step| step.sources.clone())
                 .fold(0..0, joined);
-            state.add_with(|sums| absorb(self.basis, self.sources, rows, sums, context))?;
+            let weighting = state.admit(self.levels, &rows);
+            (state.sums).add_with(|sums| {
+                absorb(self.basis, self.sources, weighting, rows, sums, context)
+            })?;
             states.push(state);
             next = stretch.start + 1;
         }
@@ -173,7 +223,9 @@ impl<'a, T: Real> Sweep<'a, T> {
             sources: Panels::new(self.sources),
             weighted: weighted.collect::<Result<_, _>>()?,
             has_state: false,
+            reference: Level::NONE,
             space: Space::default(),
+            terms: Buffer::default(),
             sums: Buffer::default(),
             moments: with_room(moments * WIDEST_GROUP)?,
         })

@@ -1,4 +1,4 @@
-//! Windows and segments, with rows that are packed on demand.
+//! Windows, segments and levels, with rows that are packed on demand.
 
 use std::f64::consts::LN_2;
 use std::ops::Range;
@@ -7,10 +7,10 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::{Case, Data, FAR_FROM_EXP, assert_close, cases, naive};
+use super::{Case, Data, FAR_FROM_EXP, assert_close, cases, naive_with_levels};
 use crate::blocking::SHORT_CHUNK;
 use crate::head::Collector;
-use crate::job::{Backward, Job, Side, Slice, Source, Span, Spans};
+use crate::job::{Backward, Job, JobLevels, Level, Levels, Side, Slice, Source, Span, Spans};
 use crate::{Carried, Context, Error, Expansion, Real};
 
 /// A matrix that is never lent.
@@ -46,14 +46,33 @@ fn spans(case: &Case, visible: &[usize], reach: usize, segment: usize) -> Vec<Sp
     by_token.enumerate().map(&mut span).collect()
 }
 
-/// The totals, the three gradients, and the shifts.
+/// Levels of keys that wander far, and for each token minus the highest that it sees.
+fn levels(case: &Case, table: &[Span]) -> [Vec<Level>; 2] {
+    let mut rng = StdRng::seed_from_u64(case.seed);
+    let mut level = Level::sum(1e18, 0.0);
+    let mut step = |_| {
+        let size = if rng.random_ratio(1, 200) {
+            1000.0
+        } else {
+            1.0
+        };
+        level = level.plus(size * rng.random_range(-0.5..0.6));
+        level
+    };
+    let keys: Vec<_> = (0..case.keys).map(&mut step).collect();
+    let top = |span: &Span| -Levels::new(&keys, 1).top(&span.range());
+    [table.iter().map(top).collect(), keys]
+}
+
+/// The totals, the three gradients, the shifts, and the sums for levels.
 fn run<T: Real>(
     case: &Case,
     data: &Data<T>,
     table: &[Span],
+    levels: Option<&[Vec<Level>; 2]>,
     expansion: Option<&Expansion>,
     context: &Context<'_>,
-) -> Result<[Vec<T>; 5], Error> {
+) -> Result<[Vec<T>; 6], Error> {
     let [width, value_width] = case.widths;
     let job = Job {
         queries: &copied(&data.q, width),
@@ -62,6 +81,10 @@ fn run<T: Real>(
             payload: &copied(&data.v, value_width),
         },
         spans: Spans::new(table, case.group),
+        levels: levels.map(|[queries, keys]| JobLevels {
+            queries: Levels::new(queries, case.group),
+            keys,
+        }),
         query_rows: 0..case.rows,
         key_rows: 0..case.keys,
     };
@@ -79,19 +102,21 @@ fn run<T: Real>(
     let queries = Collector::new(data.q.len(), width)?;
     let keys = Collector::new(data.k.len(), width)?;
     let values = Collector::new(data.v.len(), value_width)?;
+    let level_sums = Collector::new(case.keys, 1)?;
     let pass = Backward {
         cotangents: &copied(&data.w, value_width + 1),
         shifts: &copied(&shifts, 1),
         query_sink: &|rows, sums| queries.add(rows, sums),
         key_sink: &|rows, sums| keys.add(rows, sums),
         value_sink: &|rows, sums| values.add(rows, sums),
+        level_sink: &|rows, sums| level_sums.add(rows, sums),
     };
     match expansion {
         Some(expansion) => job.polynomial_backward(expansion, Carried::default(), &pass, context),
         None => job.exact_backward(&pass, context),
     }?;
     let [totals, queries, keys, values] = [totals, queries, keys, values].map(Collector::finish);
-    Ok([totals, queries, keys, values, shifts])
+    Ok([totals, queries, keys, values, shifts, level_sums.finish()])
 }
 
 fn check<T: Real>(case: &Case, reach: usize, segment: usize, coefficients: Option<&[f64]>) {
@@ -100,21 +125,38 @@ fn check<T: Real>(case: &Case, reach: usize, segment: usize, coefficients: Optio
     let span = |row: usize| table[row / case.group];
     data.visible.fill(case.keys);
     let expansion = coefficients.map(|given| Expansion::new(case.widths, given).unwrap());
+    let levels = case.seed.is_multiple_of(2).then(|| levels(case, &table));
+    let factor = |i: usize, j: usize| {
+        (levels.as_ref()).map_or(1.0, |[queries, keys]| {
+            keys[j].above(-queries[i / case.group]).exp()
+        })
+    };
     for context in case.contexts() {
-        let got = run(case, &data, &table, expansion.as_ref(), &context).unwrap();
-        let [totals, queries, keys, values, shifts] = &got;
-        let want = naive(case.widths, &data, |i, j, logit| match coefficients {
+        let run = || {
+            run(
+                case,
+                &data,
+                &table,
+                levels.as_ref(),
+                expansion.as_ref(),
+                &context,
+            )
+        };
+        let got = run().unwrap();
+        let [totals, queries, keys, values, shifts, level_sums] = &got;
+        let weight = |i: usize, j: usize, logit: f64| match coefficients {
             _ if !span(i).range().contains(&j) => 0.0,
             Some(given) if span(i - i % SHORT_CHUNK).range().contains(&j) => {
-                given.iter().rfold(0.0, |sum, c| sum * logit * LN_2 + c)
+                factor(i, j) * given.iter().rfold(0.0, |sum, c| sum * logit * LN_2 + c)
             }
-            _ => (logit - shifts[i].widen()).exp2(),
-        });
+            _ => factor(i, j) * (logit - shifts[i].widen()).exp2(),
+        };
+        let [want @ .., of_levels] = naive_with_levels(case.widths, &data, weight);
         assert_close([totals, queries, keys, values], &want, &context);
-        assert_eq!(
-            Ok(got),
-            run(case, &data, &table, expansion.as_ref(), &context)
-        );
+        if levels.is_some() {
+            assert_close([level_sums], &[of_levels], &context);
+        }
+        assert_eq!(Ok(got), run());
     }
 }
 
@@ -152,6 +194,13 @@ fn the_polynomial_refuses_a_sliding_window() {
     let data = case.data::<f64>(1.0);
     let table = spans(&case, &data.visible, 100, 1 << 30);
     let expansion = Expansion::new(case.widths, &[1.0]).unwrap();
-    let result = run(&case, &data, &table, Some(&expansion), &Context::default());
+    let result = run(
+        &case,
+        &data,
+        &table,
+        None,
+        Some(&expansion),
+        &Context::default(),
+    );
     assert!(matches!(result, Err(Error::Shape(cause)) if cause.contains("window")));
 }

@@ -94,10 +94,21 @@ fn cases(max_width: usize, max_length: usize) -> impl Strategy<Value = Case> {
 
 /// The totals and the three gradients, for the weights `weight(i, j, logit)`.
 fn naive<T: Real>(
-    [d, dv]: [usize; 2],
+    widths: [usize; 2],
     data: &Data<T>,
     weight: impl Fn(usize, usize, f64) -> f64,
 ) -> [Vec<f64>; 4] {
+    let [sums @ .., _] = naive_with_levels(widths, data, weight);
+    sums
+}
+
+/// Those, and `Σ_i γ_ij`.
+fn naive_with_levels<T: Real>(
+    [d, dv]: [usize; 2],
+    data: &Data<T>,
+    weight: impl Fn(usize, usize, f64) -> f64,
+) -> [Vec<f64>; 5] {
+    let mut levels = vec![0.0; data.k.len() / d];
     let [q, k, v, w] = [&data.q, &data.k, &data.v, &data.w]
         .map(|x| x.iter().map(|x| x.widen()).collect::<Vec<_>>());
     let [mut totals, mut dq, mut dk, mut dvalues] =
@@ -111,6 +122,7 @@ fn naive<T: Real>(
                         .map(|c| w[i * (dv + 1) + c] * v[j * dv + c])
                         .sum::<f64>());
             totals[i * (dv + 1) + dv] += p;
+            levels[j] += gamma;
             for c in 0..dv {
                 totals[i * (dv + 1) + c] += p * v[j * dv + c];
                 dvalues[j * dv + c] += p * w[i * (dv + 1) + c];
@@ -121,11 +133,15 @@ fn naive<T: Real>(
             }
         }
     }
-    [totals, dq, dk, dvalues]
+    [totals, dq, dk, dvalues, levels]
 }
 
 #[track_caller]
-fn assert_close<T: Real>(got: [&[T]; 4], want: &[Vec<f64>; 4], context: &Context<'_>) {
+fn assert_close<T: Real, const N: usize>(
+    got: [&[T]; N],
+    want: &[Vec<f64>; N],
+    context: &Context<'_>,
+) {
     for (output, (got, want)) in got.iter().zip(want).enumerate() {
         assert_eq!(got.len(), want.len());
         let allowed =
@@ -200,7 +216,7 @@ fn check_polynomial<T: Real>(case: &Case, degree: usize, radii: Option<[f64; 2]>
         None => Expansion::new(case.widths, coefficients).unwrap(),
     };
     let head = Head::new(case.widths, &data.q, &data.k, &data.v, &data.visible).unwrap();
-    let chunk = if radii.is_none() && expansion.state_lengths()[1] < 20_000 {
+    let chunk = if expansion.state_lengths()[1] < radii.map_or(20_000, |_| 8_000) {
         256
     } else {
         512
