@@ -9,6 +9,7 @@ mod certificate;
 mod fact_a_5;
 mod facts_a_6_a_7;
 mod facts_a_8_a_9;
+mod gates;
 mod lemma_3_4;
 mod lemma_4_1;
 mod lemma_5_1;

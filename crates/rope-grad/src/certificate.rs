@@ -10,6 +10,8 @@
 //! where `b_i = ‖g_i‖ max‖v_j‖` bounds `|<g_i, v_j>|`. Each output is linear in `s` or `γ`. A
 //! gradient `h_i` of the log-sum-exp adds `s_ij h_i` to `γ_ij`, for which the first line holds.
 //!
+//! A key's bias gets `Σ_i γ_ij`. The gate at `t` gets `Σ_{i ≥ t} Σ_{j < t} γ_ij`.
+//!
 //! The 5 and the 3 are rounded up from `2 + √5` and `1 + √2`: `out_i` and its error are as a mean
 //! and a deviation, whose squares add up to at most `max‖v_j‖²`.
 
@@ -109,24 +111,30 @@ impl Norms {
         eta(delta) * self.value_entry
     }
 
-    /// Bounds for the gradients of queries, keys and values.
-    pub(crate) fn gradient_bounds(&self, delta: f64, sizes: &GradientSizes) -> [f64; 3] {
+    /// Bounds for the gradients of queries, keys, values, a key's bias and a gate.
+    pub(crate) fn gradient_bounds(&self, delta: f64, sizes: &GradientSizes) -> [f64; 5] {
         let eta = eta(delta);
         let GradientSizes {
             scale,
             rotation,
             rows,
             columns,
+            crossing,
             out_error,
         } = *sizes;
         let row_sum = 3.0 * eta + out_error;
         let entry = 5.0 * eta + (1.0 + 2.0 * eta) * out_error;
+        let of_sum = |sum: UpstreamSize| {
+            product([entry, self.value, sum.out]) + product([2.0 * eta, sum.lse])
+        };
         [
             product([row_sum, scale, rotation, self.value, rows.out, self.key])
                 + product([eta, scale, rotation, rows.lse, self.key]),
             product([entry, scale, rotation, self.value, columns.out, self.query])
                 + product([2.0 * eta, scale, rotation, columns.lse, self.query]),
             product([2.0 * eta, columns.out]),
+            of_sum(columns),
+            of_sum(crossing),
         ]
     }
 }
@@ -163,6 +171,20 @@ impl UpstreamSize {
         }
     }
 
+    pub(crate) fn min(self, other: Self) -> Self {
+        Self {
+            out: self.out.min(other.out),
+            lse: self.lse.min(other.lse),
+        }
+    }
+
+    pub(crate) fn times(self, factor: f64) -> Self {
+        Self {
+            out: self.out * factor,
+            lse: self.lse * factor,
+        }
+    }
+
     pub(crate) fn plus(self, other: Self) -> Self {
         Self {
             out: self.out + other.out,
@@ -182,6 +204,8 @@ pub(crate) struct GradientSizes {
     pub rows: UpstreamSize,
     /// Bounds on `Σ_i s_ij ‖g_i‖` and on `Σ_i s_ij |h_i|` for every key.
     pub columns: UpstreamSize,
+    /// The same for the sums over all pairs that lie across any one gate.
+    pub crossing: UpstreamSize,
     /// The [`excess_rounding`] of the output that was read.
     pub out_error: f64,
 }

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use serde::Serialize;
 
+use crate::planner::rounded;
 use crate::{Error, Rope};
 
 /// A way to compute attention.
@@ -117,13 +118,20 @@ pub struct Plan {
     pub relative_error: f64,
     /// The working memory that the memory limit applies to, in bytes for each thread.
     pub memory: usize,
+    /// The share of the visible pairs that count. It is below 1 where gates let the exact method
+    /// skip keys whose weights, all together, are below rounding.
+    pub pairs_read: f64,
     /// Why this method, in words for people. The wording may change.
     pub reason: String,
 }
 
 impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} in {}: {}", self.method, self.precision, self.reason)
+        write!(f, "{} in {}", self.method, self.precision)?;
+        if self.pairs_read < 1.0 {
+            write!(f, " on {}% of the pairs", rounded(100.0 * self.pairs_read))?;
+        }
+        write!(f, ": {}", self.reason)
     }
 }
 
@@ -131,7 +139,8 @@ impl fmt::Display for Plan {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Report {
-    /// One plan for each key head, batch by batch.
+    /// One plan for each key head, batch by batch. Where a key bias or a decay is given for each
+    /// query head, one for each of those.
     pub plans: Vec<Plan>,
     /// The largest absolute error of each output by name, such as `out` or `grad_q`. It is 0 for
     /// the exact method, whose error is ordinary rounding.

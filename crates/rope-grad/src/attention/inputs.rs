@@ -1,6 +1,6 @@
 //! The tensors of one call, and the rules that their shapes follow.
 
-use ndarray::{ArrayView2, ArrayView4, Ix2, Ix4};
+use ndarray::{ArrayView2, ArrayView3, ArrayView4, Ix2, Ix3, Ix4};
 use serde::{Deserialize, Serialize};
 
 use super::View;
@@ -19,6 +19,18 @@ pub struct Inputs<'a, T> {
     pub(crate) key_positions: Option<View<'a, i64, Ix2>>,
     pub(crate) key_mask: Option<View<'a, bool, Ix2>>,
     pub(crate) segment_ids: Option<View<'a, i64, Ix2>>,
+    pub(crate) key_bias: Option<View<'a, T, Ix3>>,
+    pub(crate) log_decay: Option<View<'a, T, Ix3>>,
+    /// What earlier tokens of a stream have used.
+    pub(crate) earlier_gating: Gating,
+}
+
+/// Whether there is a key bias or a decay, and if the query heads of a key head differ in them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Gating {
+    None,
+    Shared,
+    Separate,
 }
 
 /// The sizes that do not depend on the length.
@@ -28,16 +40,28 @@ pub(crate) struct Heads {
     pub query_heads: usize,
     pub key_heads: usize,
     pub widths: [usize; 2],
+    /// How often each key head is worked on: once, or once for each query head if their gates differ.
+    pub copies: usize,
 }
 
 impl Heads {
-    /// Key heads over the whole batch.
-    pub(crate) fn count(&self) -> usize {
-        self.batch * self.key_heads
+    /// The heads that are worked on in one entry of the batch.
+    pub(crate) fn in_an_entry(&self) -> usize {
+        self.key_heads * self.copies
     }
 
+    /// The same over the whole batch.
+    pub(crate) fn count(&self) -> usize {
+        self.batch * self.in_an_entry()
+    }
+
+    /// The query heads of each.
     pub(crate) fn group(&self) -> usize {
-        self.query_heads.checked_div(self.key_heads).unwrap_or(1)
+        (self.query_heads.checked_div(self.in_an_entry())).unwrap_or(1)
+    }
+
+    pub(crate) fn without_copies(self) -> Self {
+        Self { copies: 1, ..self }
     }
 }
 
@@ -63,6 +87,9 @@ impl<'a, T> Inputs<'a, T> {
             key_positions: None,
             key_mask: None,
             segment_ids: None,
+            key_bias: None,
+            log_decay: None,
+            earlier_gating: Gating::None,
         }
     }
 
@@ -97,6 +124,47 @@ impl<'a, T> Inputs<'a, T> {
         Self {
             segment_ids: ids.into(),
             ..self
+        }
+    }
+
+    /// Adds `bias[j]` to every logit of key `j`: `[batch, heads, nk]`, with the number of query
+    /// heads or of key heads. Any axis may be 1. It may be of any size, and does not count towards
+    /// the logit bound. −∞ hides a key, as the key mask does.
+    pub fn key_bias(self, bias: impl Into<Option<ArrayView3<'a, T>>>) -> Self {
+        Self {
+            key_bias: bias.into(),
+            ..self
+        }
+    }
+
+    /// Forget gates for causal attention, shaped like a key bias and at most 0. The query at slot `t`
+    /// adds their sum over the slots `j + 1` to `t`, masked ones too, to its logit of key `j`.
+    /// A gate of −2⁴⁰ or less counts as −∞, and forgets all before it.
+    pub fn log_decay(self, decay: impl Into<Option<ArrayView3<'a, T>>>) -> Self {
+        Self {
+            log_decay: decay.into(),
+            ..self
+        }
+    }
+
+    pub(crate) fn gates(&self) -> [(&'static str, Option<ArrayView3<'a, T>>); 2] {
+        [("key_bias", self.key_bias), ("log_decay", self.log_decay)]
+    }
+
+    pub(crate) fn gating(&self) -> Gating {
+        let of = |gate: ArrayView3<'_, T>| match gate.dim().1 {
+            heads if heads == 1 || heads == self.k.dim().1 => Gating::Shared,
+            _ => Gating::Separate,
+        };
+        let gates = self.gates().into_iter().filter_map(|(_, gate)| gate);
+        gates.map(of).fold(self.earlier_gating, Gating::max)
+    }
+
+    /// See [`Heads::copies`].
+    pub(crate) fn copies(&self) -> usize {
+        match self.gating() {
+            Gating::Separate => self.q.dim().1.checked_div(self.k.dim().1).unwrap_or(1),
+            _ => 1,
         }
     }
 
@@ -164,17 +232,35 @@ impl<'a, T> Inputs<'a, T> {
                 "{name} must have shape [{batch}, {length}], but has [{rows}, {columns}]"
             );
         }
-        ensure!(
-            self.segment_ids.is_none() || queries == 0 || query_offset + queries <= keys,
-            Shape,
-            "segment_ids cover {keys} slots, but the last query sits at {}",
-            query_offset + queries - 1
-        );
+        for (name, gate) in self.gates() {
+            let (rows, heads, columns) = gate.map_or((1, 1, 1), |gate| gate.dim());
+            ensure!(
+                [1, batch].contains(&rows)
+                    && [1, key_heads, query_heads].contains(&heads)
+                    && [1, keys].contains(&columns),
+                Shape,
+                "{name} must have shape [{batch}, {query_heads}, {keys}] or [{batch}, {key_heads}, {keys}], \
+                 where any axis may be 1, but has [{rows}, {heads}, {columns}]"
+            );
+        }
+        let by_slot = [
+            ("segment_ids cover", self.segment_ids.is_some()),
+            ("log_decay covers", self.log_decay.is_some()),
+        ];
+        for (subject, in_use) in by_slot {
+            ensure!(
+                !in_use || queries == 0 || query_offset + queries <= keys,
+                Shape,
+                "{subject} {keys} slots, but the last query sits at {}",
+                query_offset + queries - 1
+            );
+        }
         Ok(Heads {
             batch,
             query_heads,
             key_heads,
             widths,
+            copies: self.copies(),
         })
     }
 

@@ -7,7 +7,7 @@ mod options;
 mod results;
 
 pub use inputs::Inputs;
-pub(crate) use inputs::{Heads, check_widths};
+pub(crate) use inputs::{Gating, Heads, check_widths};
 pub use options::Attention;
 pub(crate) use options::Window;
 pub use results::{Forward, Gradients, Saved};

@@ -118,8 +118,8 @@ impl Attention {
 
     /// Promises that `|scale| · max‖q‖ · max‖k‖` is at most `bound` in every head, after rotation.
     ///
-    /// The plan then depends on shapes, options and segments alone, so later tokens cannot change a bit of
-    /// earlier causal rows. Input that breaks the promise is an error.
+    /// The plan then depends on shapes, options, segments and gates alone, so later queries, keys and
+    /// values cannot change a bit of earlier causal rows. Input that breaks the promise is an error.
     pub fn logit_bound(self, bound: impl Into<Option<f64>>) -> Self {
         Self {
             logit_bound: bound.into(),

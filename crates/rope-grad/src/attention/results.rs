@@ -50,6 +50,10 @@ pub struct Gradients<T> {
     pub k: Array4<T>,
     /// For the values, likewise.
     pub v: Array4<T>,
-    /// The plans, and the bounds on `out`, `grad_q`, `grad_k` and `grad_v`.
+    /// For [`crate::Inputs::key_bias`], if there is one, summed over its axes of length 1.
+    pub key_bias: Option<Array3<T>>,
+    /// For [`crate::Inputs::log_decay`], likewise.
+    pub log_decay: Option<Array3<T>>,
+    /// The plans, and the bounds on `out` and on each gradient: `grad_q`, `grad_key_bias` and so on.
     pub report: Report,
 }

@@ -3,12 +3,13 @@
 use ndarray::{ArrayView4, s};
 use rayon::prelude::*;
 use rope_kernels::Context;
-use rope_kernels::job::Spans;
+use rope_kernels::job::{JobLevels, Span, Spans};
 
+use super::gates::Gates;
 use super::measure::Size;
 use super::pattern::{Kept, Pattern, Visibility, batch_row};
 use super::rows::{Order, Rows};
-use crate::attention::Heads;
+use crate::attention::{Gating, Heads};
 use crate::certificate::Norms;
 use crate::error::ensure;
 use crate::limits::check_finite;
@@ -32,19 +33,23 @@ pub(crate) struct Call<'a, T> {
     pub needs_exact: Option<&'static str>,
     pub expansions: Expansions,
     pub progress: Progress,
+    /// One for each head, or none.
+    pub gates: Vec<Gates>,
     /// The tokens before this call's, in a stream or on other machines.
     start: usize,
     visibility: Visibility,
 }
 
-/// One key head with the query heads that share it.
+/// One key head with the query heads that share it, and its gates.
 pub(crate) struct HeadRows<'a, T> {
     pub index: usize,
     pub workload: Workload,
     pub(super) q: Rows<'a, T>,
     pub(super) k: Rows<'a, T>,
     pub(super) v: Rows<'a, T>,
-    pub(super) spans: Spans<'a>,
+    /// One for each query token.
+    pub(super) table: &'a [Span],
+    pub gates: Option<&'a Gates>,
     heads: Heads,
 }
 
@@ -58,6 +63,11 @@ pub(crate) fn check<T>(options: &Attention, inputs: &Inputs<'_, T>) -> Result<He
         rotary_dim <= width,
         Shape,
         "the rotary width {rotary_dim} exceeds the head's width {width}"
+    );
+    ensure!(
+        options.causal || inputs.log_decay.is_none(),
+        Setting,
+        "log_decay needs causal attention"
     );
     Ok(heads)
 }
@@ -77,6 +87,12 @@ impl<'a, T: Real> Call<'a, T> {
         let pattern = Pattern::new(options, inputs.queries(), inputs.keys());
         let visibility = Visibility::new(&pattern, inputs, heads.widths, heads.group())?;
         inputs.check_positions()?;
+        let gated = usize::from(inputs.gating() > Gating::None) * heads.count();
+        let gates = (0..gated).into_par_iter().map(|index| {
+            let sight = visibility.of(index / heads.in_an_entry());
+            Gates::new(options, inputs, heads, index, sight)
+        });
+        let gates: Vec<_> = gates.collect();
         let shares_turns = heads.count() >= MANY_HEADS && start == 0;
         let rotation = options.rope.as_ref().map(|rope| {
             let length = inputs.length_for_rotation(start, options.query_offset);
@@ -93,18 +109,22 @@ impl<'a, T: Real> Call<'a, T> {
             needs_exact: table.refused_by(Venue::Polynomial),
             expansions: Expansions::default(),
             progress: options.progress.clone(),
+            gates: gates.into_iter().collect::<Result<_, _>>()?,
             start,
             visibility,
         })
     }
 
     fn head(&self, index: usize) -> HeadRows<'_, T> {
-        let batch = index / self.heads.key_heads;
+        let batch = index / self.heads.in_an_entry();
         let inputs = &self.inputs;
+        let gates = self.gates.get(index);
         let sight = self.visibility.of(batch);
+        let sight = gates.map_or(sight, |gates| gates.apply(sight));
         let keys = Order {
             kept: sight.keys,
             group: 1,
+            copies: self.heads.copies,
             rotation: self.rotation.as_ref(),
             positions: batch_row(inputs.key_positions, batch),
             first_position: self.start,
@@ -113,6 +133,7 @@ impl<'a, T: Real> Call<'a, T> {
         let queries = Order {
             kept: Kept::all(inputs.queries()),
             group: self.heads.group(),
+            copies: 1,
             positions: batch_row(inputs.query_positions, batch),
             first_position: self.start + self.options.query_offset,
             ..keys
@@ -123,7 +144,8 @@ impl<'a, T: Real> Call<'a, T> {
             q: rows_of(inputs.q, index, self.heads, queries),
             k: rows_of(inputs.k, index, self.heads, keys),
             v: rows_of(inputs.v, index, self.heads, keys.unturned()),
-            spans: Spans::new(sight.spans, queries.group),
+            table: sight.spans,
+            gates,
             heads: self.heads,
         }
     }
@@ -156,7 +178,9 @@ impl<'a, T: Real> Call<'a, T> {
         context.monitor = &monitor;
         context.threads = (1..pool).find(balanced).unwrap_or(pool);
         let items: Vec<_> = items.into_iter().take(count).collect();
-        let results = items.into_par_iter().enumerate().map(|(index, item)| {
+        let longest_run = if self.gates.is_empty() { usize::MAX } else { 1 };
+        let items = items.into_par_iter().with_max_len(longest_run);
+        let results = items.enumerate().map(|(index, item)| {
             self.progress.advance(0.0)?;
             work(&self.head(index), item, &context)
         });
@@ -164,7 +188,7 @@ impl<'a, T: Real> Call<'a, T> {
         results.into_iter().collect()
     }
 
-    /// Each key head's part of a tensor in standard order.
+    /// Each head's part of a tensor in standard order.
     pub(crate) fn split<'t, U>(
         &self,
         mut entries: &'t mut [U],
@@ -180,13 +204,31 @@ fn rows_of<'t, U>(
     heads: Heads,
     order: Order<'t>,
 ) -> Rows<'t, U> {
-    let first = index % heads.key_heads * order.group;
-    let members = first..first + order.group;
-    let view = tensor.slice_move(s![index / heads.key_heads, members, .., ..]);
+    let [batch, first] = first_member(index, heads, &order);
+    let view = tensor.slice_move(s![batch, first..first + order.group, .., ..]);
     Rows { view, order }
 }
 
+/// Where the rows of head `index` begin on the first two axes of their tensor.
+fn first_member(index: usize, heads: Heads, order: &Order<'_>) -> [usize; 2] {
+    let count = heads.in_an_entry();
+    [index / count, index % count / order.copies * order.group]
+}
+
 impl<T: Real> HeadRows<'_, T> {
+    pub(super) fn spans(&self) -> Spans<'_> {
+        Spans::new(self.table, self.q.order.group)
+    }
+
+    pub(super) fn levels(&self) -> Option<JobLevels<'_>> {
+        self.gates.map(|gates| gates.levels(self.q.order.group))
+    }
+
+    /// The length of the tensor of keys, hidden ones included.
+    pub(super) fn key_tokens(&self) -> usize {
+        self.k.view.dim().1
+    }
+
     /// This head's part of a tensor that has one row for each query.
     pub(super) fn like_queries<'t, U>(&'t self, tensor: ArrayView4<'t, U>) -> Rows<'t, U> {
         rows_of(tensor, self.index, self.heads, self.q.order.unturned())
@@ -194,10 +236,10 @@ impl<T: Real> HeadRows<'_, T> {
 
     /// Where packed row `row` lies in its tensor, but for the channel.
     pub(super) fn place(&self, order: &Order<'_>, row: usize) -> [usize; 3] {
-        let key_head = self.index % self.heads.key_heads;
+        let [batch, first] = first_member(self.index, self.heads, order);
         [
-            self.index / self.heads.key_heads,
-            key_head * order.group + row % order.group,
+            batch,
+            first + row % order.group,
             order.kept.token(row / order.group),
         ]
     }

@@ -81,11 +81,13 @@ impl<T: Real> UpstreamRows<'_, T> {
         mut rows: Range<usize>,
         context: &Context<'_>,
     ) -> UpstreamSize {
+        let largest_weight = plan.choice.plan.logit_bound.exp();
         let mut largest = UpstreamSize::default();
         while plan.delta() > 0.0 && !rows.is_empty() {
             let start = spans.at(rows.start).start;
             let end = spans.first_not(&rows, |span| span.start == start);
-            let terms = shares(rows.start..end, context).map(|rows| self.sum_columns(plan, rows));
+            let terms = shares(rows.start..end, context)
+                .map(|rows| self.sum_columns(largest_weight, plan.delta(), rows));
             let terms: Vec<_> = terms.collect();
             largest = largest.max(
                 terms
@@ -97,9 +99,13 @@ impl<T: Real> UpstreamRows<'_, T> {
         largest
     }
 
-    fn sum_columns(&self, plan: &HeadPlan, rows: Range<usize>) -> UpstreamSize {
+    pub(super) fn sum_columns(
+        &self,
+        largest_weight: f64,
+        delta: f64,
+        rows: Range<usize>,
+    ) -> UpstreamSize {
         let width = self.grad_out.width();
-        let largest_weight = plan.choice.plan.logit_bound.exp();
         let gain = Affine::uniform(Factor::normalizer(self.out_size.entry));
         let mut grad_out = self.grad_out.reader();
         let mut scalars = self.reader(Factor::ONE);
@@ -113,7 +119,7 @@ impl<T: Real> UpstreamRows<'_, T> {
                 || {
                     for (g, (&[_, denominator], h)) in grad_out.zip(numbers) {
                         if denominator != 0.0 {
-                            let cap = probability_cap(largest_weight, plan.delta(), denominator);
+                            let cap = probability_cap(largest_weight, delta, denominator);
                             sums.out += cap * dot(g, g).sqrt();
                             sums.lse += cap * h.abs();
                         }

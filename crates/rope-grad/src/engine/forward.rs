@@ -50,21 +50,25 @@ impl<T: Real> Call<'_, T> {
         let outputs = (self.split(entries_of(&mut out)))
             .zip(self.split(entries_of(&mut normalizers)))
             .zip(self.split(lse.as_mut().map(entries_of).unwrap_or_default()));
-        self.each_head_with(outputs, |head, ((out, normalizers), lse), context| {
-            let plan = &plans[head.index];
-            let outputs = Outputs {
-                out: Target::new(out, head.v.width(), head.q.order),
-                gain: plan.frame.gains.value.recip(),
-                normalizers: Some(Target::new(normalizers, 2, head.q.order)),
-            };
-            let parts = parts(head.index);
-            in_precision!(plan, forward_head(head, plan, &parts, &outputs, context))?;
-            outputs.out.check_finite("out")?;
-            match outputs.normalizers.filter(|_| !lse.is_empty()) {
-                Some(normalizers) => write_lse(head, &plan.frame, &normalizers, lse),
-                None => Ok(()),
-            }
-        })?;
+        self.each_planned_head(
+            plans,
+            outputs,
+            |head, ((out, normalizers), lse), context| {
+                let plan = &plans[head.index];
+                let outputs = Outputs {
+                    out: Target::new(out, head.v.width(), head.q.order),
+                    gain: plan.frame.gains.value.recip(),
+                    normalizers: Some(Target::new(normalizers, 2, head.q.order)),
+                };
+                let parts = parts(head.index);
+                in_precision!(plan, forward_head(head, plan, &parts, &outputs, context))?;
+                outputs.out.check_finite("out")?;
+                match outputs.normalizers.filter(|_| !lse.is_empty()) {
+                    Some(normalizers) => write_lse(head, &plan.frame, &normalizers, lse),
+                    None => Ok(()),
+                }
+            },
+        )?;
         Ok(Forward {
             out,
             lse,
@@ -103,7 +107,7 @@ impl<U: Real> Outputs<'_, U> {
     ) -> Result<(), Error> {
         let sink =
             |rows: Range<usize>, totals: &[W], shifts: &[W]| self.divide(rows, totals, shifts);
-        head.each_job(&plan.frame, parts, context, |job, part, context| {
+        head.each_job(plan, parts, context, |job, part, context| {
             match &plan.choice.expansion {
                 Some(expansion) => job.polynomial_forward(expansion, part.carried, &sink, context),
                 None => job.exact_forward(&sink, context),
@@ -155,6 +159,15 @@ fn write_lse<T: Real>(
         logs.clear();
         logs.extend(pairs.iter().map(|[shift, sum]| shift * LN_2 + sum.ln()));
         frame.restore_logits(&mut queries, rows.clone(), &mut logs);
+        if let Some(gates) = head.gates {
+            for (log, row) in logs
+                .iter_mut()
+                .zip(rows.clone())
+                .filter(|(log, _)| log.is_finite())
+            {
+                *log += gates.taken_from(row / head.q.order.group);
+            }
+        }
         let mut with_keys = logs.iter().zip(&*pairs).filter(|(_, [_, sum])| *sum != 0.0);
         if !with_keys.all(|(&log, _)| T::narrow(log).is_finite()) {
             return Err(Error::Overflow("lse"));

@@ -17,6 +17,7 @@ use super::conditioning::Conditioning;
 use super::gains::Gains;
 use super::rows::{Order, Packer, Reader, Rows};
 use crate::Real;
+use crate::certificate::Norms;
 use crate::factor::Factor;
 use crate::planner::Radii;
 use crate::rope::{Rotation, Turner};
@@ -39,9 +40,22 @@ impl Frame {
         Some(&self.conditioning.as_ref()?.centre)
     }
 
+    fn query_gain(&self) -> Factor {
+        Factor::new(self.scale) * Factor::new(LOG2_E) * self.gains.query
+    }
+
+    /// The largest `‖q′‖` of a head with these norms.
+    pub(super) fn largest_query(&self, norms: &Norms) -> f64 {
+        let norms = self
+            .conditioning
+            .as_ref()
+            .map_or(norms, |found| &found.norms);
+        self.query_gain().times(norms.query).abs()
+    }
+
     pub(super) fn queries<'a, T: Real>(&self, q: Rows<'a, T>) -> Packer<'a, T> {
-        let gain = Factor::new(self.scale) * Factor::new(LOG2_E) * self.gains.query;
-        (q.mapped(self.stretching().times(gain))).on_sphere(self.radii.map(|radii| radii.query))
+        (q.mapped(self.stretching().times(self.query_gain())))
+            .on_sphere(self.radii.map(|radii| radii.query))
     }
 
     pub(super) fn keys<'a, T: Real>(&self, k: Rows<'a, T>) -> Packer<'a, T> {

@@ -1,23 +1,34 @@
 //! One head with its plan, as jobs for the kernels.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use rope_kernels::job::{Job, Side};
+use rope_kernels::job::{Job, Level, Side, Span, Spans};
 use rope_kernels::{Carried, Context, Expansion};
 
 use super::call::{Call, HeadRows};
 use super::conditioning::Conditioning;
 use super::frame::Frame;
 use super::gains::Gains;
+use super::gates::Gates;
+use super::skipping;
 use crate::certificate::{Norms, UNIT_SLACK, UpstreamSize, eta, product, rotation_allowance};
 use crate::planner::{Choice, Request, Workload};
-use crate::{Error, Precision, Real, Report};
+use crate::{Error, Method, Precision, Real, Report};
+
+/// The rule of norms reads queries and keys once more. That does not pay for so few queries, for
+/// spans this short, or where even the levels alone would leave this share of the pairs.
+const FEW_QUERIES: usize = 64;
+const SHORT_SPAN: usize = 512;
+const MOST_PAIRS: f64 = 0.9;
 
 #[derive(Clone, Debug)]
 pub(crate) struct HeadPlan {
     pub choice: Choice,
     pub norms: Norms,
     pub frame: Frame,
+    /// The spans without the keys that are skipped, if any may be.
+    pub trimmed: Option<Arc<Vec<Span>>>,
 }
 
 impl<T: Real> Call<'_, T> {
@@ -42,7 +53,63 @@ impl<T: Real> Call<'_, T> {
 
     fn plan_head(&self, head: &HeadRows<'_, T>, context: &Context<'_>) -> Result<HeadPlan, Error> {
         let norms = head.norms(context)?;
-        let plain = self.request(&norms, head.workload)?;
+        let plan_for = |share| self.plan_for(head, norms, head.workload.thinned(share), context);
+        let Some(gates) = head
+            .gates
+            .filter(|_| self.options.method != Method::Polynomial)
+        else {
+            return plan_for(1.0);
+        };
+        // A polynomial that beats the exact method at its luckiest needs no closer look.
+        let lucky = skipping::margin(0.0, 1, Precision::of::<T>());
+        let hoped = gates.share(skipping::by_levels(gates, head.table, lucky));
+        let mut plan = plan_for(hoped)?;
+        if plan.choice.expansion.is_some() {
+            return Ok(plan);
+        }
+        let trimmed = self.trim(head, gates, &plan, hoped)?;
+        let share = gates.share(trimmed.iter().copied());
+        if share > hoped && self.options.method == Method::Auto {
+            let second = plan_for(share)?;
+            if second.choice.expansion.is_some() {
+                return Ok(second);
+            }
+        }
+        plan.choice.plan.pairs_read = share;
+        plan.trimmed = Some(Arc::new(trimmed));
+        Ok(plan)
+    }
+
+    fn trim(
+        &self,
+        head: &HeadRows<'_, T>,
+        gates: &Gates,
+        plan: &HeadPlan,
+        hoped: f64,
+    ) -> Result<Vec<Span>, Error> {
+        let logit_bound = plan.choice.plan.logit_bound;
+        let short = |span: &Span| span.end - span.start <= SHORT_SPAN;
+        // Under a stated bound, later norms must not reach earlier rows.
+        if self.options.logit_bound.is_some()
+            || head.q.order.rows().len() <= FEW_QUERIES
+            || head.table.iter().all(short)
+            || hoped >= MOST_PAIRS
+        {
+            let margin = skipping::margin(logit_bound, head.key_tokens(), Precision::of::<T>());
+            let spans = skipping::by_levels(gates, head.table, margin);
+            return skipping::collect(spans, head.table.len());
+        }
+        skipping::by_norms(head, gates, &plan.frame, logit_bound, &plan.norms)
+    }
+
+    fn plan_for(
+        &self,
+        head: &HeadRows<'_, T>,
+        norms: Norms,
+        workload: Workload,
+        context: &Context<'_>,
+    ) -> Result<HeadPlan, Error> {
+        let plain = self.request(&norms, workload)?;
         let promising = |shrinkage: f64| plain.promising(shrinkage);
         // Under a stated bound, later keys must not reach earlier rows through the plan.
         let from_data = self.options.logit_bound.is_none();
@@ -92,7 +159,31 @@ impl<T: Real> Call<'_, T> {
             choice,
             norms,
             frame,
+            trimmed: None,
         }
+    }
+
+    /// As [`Self::each_head_with`], for the work of a pass. Heads that skip may differ widely in
+    /// cost, so each of those is split among all threads, unless there are very many.
+    pub(super) fn each_planned_head<I: Send, R: Send>(
+        &self,
+        plans: &[HeadPlan],
+        items: impl IntoIterator<Item = I>,
+        work: impl Fn(&HeadRows<'_, T>, I, &Context<'_>) -> Result<R, Error> + Sync,
+    ) -> Result<Vec<R>, Error> {
+        let pool = rayon::current_num_threads();
+        let shares = plans.iter().map(|plan| plan.choice.plan.pairs_read);
+        let total: f64 = shares.clone().sum();
+        let largest = shares.fold(0.0, f64::max);
+        let uneven =
+            largest * plans.len() as f64 > 1.1 * total && 16.0 * largest * pool as f64 > total;
+        self.each_head_with(items, |head, item, context| {
+            let mut context = *context;
+            if uneven && plans[head.index].trimmed.is_some() {
+                context.threads = pool;
+            }
+            work(head, item, &context)
+        })
     }
 
     /// The plans, with the bounds of the forward pass.
@@ -113,6 +204,13 @@ impl HeadPlan {
     /// The relative error of each weight.
     pub(super) fn delta(&self) -> f64 {
         self.choice.plan.relative_error
+    }
+
+    /// How far below a row's highest level the keys are lost in the rounding of this plan. It
+    /// allows for 2³² of them, as a shard has only a part of its sequence.
+    pub(super) fn margin(&self) -> f64 {
+        let plan = &self.choice.plan;
+        skipping::margin(plan.logit_bound, u32::MAX as usize, plan.precision)
     }
 
     /// `|ln(1 ± δ)| ≤ η`. What centring took out comes back rounded.
@@ -136,7 +234,7 @@ impl HeadPlan {
 }
 
 /// A run of a head's tokens that sees no other run, with the states of the tokens outside the call
-/// that belong to it. Only a shard with segments has more than one.
+/// that belong to it. Only a shard or a stream has more than one.
 #[derive(Clone, Debug)]
 pub(crate) struct Part<'a> {
     pub tokens: Range<usize>,
@@ -145,6 +243,8 @@ pub(crate) struct Part<'a> {
     pub columns: UpstreamSize,
     /// The states include the part's own tokens.
     pub complete: bool,
+    /// Under a decay, the state of all keys that the carried queries see up to the part's end, with its reference.
+    pub keys_so_far: Option<(&'a [f64], Level)>,
 }
 
 /// The parts of each head, by its index.
@@ -157,6 +257,7 @@ impl Part<'_> {
             carried: Carried::default(),
             columns: UpstreamSize::default(),
             complete: false,
+            keys_so_far: None,
         }
     }
 }
@@ -165,11 +266,14 @@ impl<T: Real> HeadRows<'_, T> {
     /// Runs `work` on the job of each part, with the part's share of the progress.
     pub(super) fn each_job<W: Real>(
         &self,
-        frame: &Frame,
+        plan: &HeadPlan,
         parts: &[Part<'_>],
         context: &Context<'_>,
-        work: impl Fn(&Job<'_, W>, &Part<'_>, &Context<'_>) -> Result<(), Error>,
+        mut work: impl FnMut(&Job<'_, W>, &Part<'_>, &Context<'_>) -> Result<(), Error>,
     ) -> Result<(), Error> {
+        let frame = &plan.frame;
+        let spans = (plan.trimmed.as_ref())
+            .map_or(self.spans(), |table| Spans::new(table, self.q.order.group));
         let queries = frame.queries(self.q);
         let keys = frame.keys(self.k);
         let values = frame.values(self.v);
@@ -186,7 +290,8 @@ impl<T: Real> HeadRows<'_, T> {
                     points: &keys,
                     payload: &values,
                 },
-                spans: self.spans.within(key_rows.start..unseen),
+                spans: spans.within(key_rows.start..unseen),
+                levels: self.levels(),
                 query_rows: self.q.order.rows_of(&part.tokens),
                 key_rows,
             };

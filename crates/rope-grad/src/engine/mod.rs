@@ -3,6 +3,7 @@
 mod arithmetic;
 pub(crate) mod pattern;
 
+pub(crate) mod gates;
 mod rows;
 
 mod measure;
@@ -15,12 +16,19 @@ pub(crate) mod gains;
 
 pub(crate) mod frame;
 
+mod skipping;
+
 pub(crate) mod head;
 
 pub(crate) mod upstream;
 
 mod cotangents;
 pub(crate) mod forward;
+
+mod decay_gradient;
+mod reduction;
+
+mod head_backward;
 
 pub(crate) mod backward;
 pub(crate) mod states;

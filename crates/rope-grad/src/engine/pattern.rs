@@ -185,6 +185,8 @@ struct Entry {
 #[derive(Clone, Copy)]
 pub(super) struct Sight<'a> {
     pub keys: Kept<'a>,
+    /// The tokens that those lie among.
+    pub reach: Span,
     /// One for each query, in ranks of keys.
     pub spans: &'a [Span],
     pub workload: Workload,
@@ -249,6 +251,7 @@ impl Visibility {
         let index = batch.min(self.entries.len() - 1);
         Sight {
             keys: self.entries[index].keys(&self.lists),
+            reach: self.entries[index].reach,
             spans: &self.spans[index * self.queries..][..self.queries],
             workload: self.entries[index].workload,
         }

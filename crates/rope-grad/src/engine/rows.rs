@@ -30,6 +30,8 @@ pub(super) fn blocks(rows: Range<usize>, width: usize) -> impl Iterator<Item = R
 pub(super) struct Order<'a> {
     pub kept: Kept<'a>,
     pub group: usize,
+    /// How many heads of the call read these same rows.
+    pub copies: usize,
     pub rotation: Option<&'a Rotation>,
     pub positions: Option<View<'a, i64, Ix1>>,
     pub first_position: usize,

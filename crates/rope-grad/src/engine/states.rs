@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use rope_kernels::Context;
-use rope_kernels::job::Side;
+use rope_kernels::job::{Level, Levels, Side};
+use rope_kernels::{Context, Weighting};
 
 use super::arithmetic::{Affine, all_finite};
 use super::call::{HeadRows, check};
@@ -41,25 +41,42 @@ pub(crate) fn check_piece<T>(
 }
 
 impl<T: Real> HeadRows<'_, T> {
-    /// Adds the keys among `tokens` to `state`.
+    /// The highest level of the keys among `tokens`.
+    pub(crate) fn top_key(&self, tokens: &Range<usize>) -> Level {
+        let rows = self.k.order.rows_of(tokens);
+        (self.gates).map_or(Level::NONE, |gates| Levels::new(&gates.keys, 1).top(&rows))
+    }
+
+    /// The same for the queries, which is the reference of their state.
+    pub(crate) fn top_query(&self, tokens: &Range<usize>) -> Level {
+        let rows = self.q.order.rows_of(tokens);
+        (self.levels()).map_or(Level::NONE, |levels| levels.queries.top(&rows))
+    }
+
+    /// Adds the keys among `tokens` to `state`. With gates, its `reference` is at least their top.
     pub(crate) fn absorb_keys(
         &self,
         plan: &HeadPlan,
         tokens: &Range<usize>,
         state: &mut [f64],
+        reference: Level,
         context: &Context<'_>,
     ) -> Result<(), Error> {
-        in_precision!(plan, absorb_keys(self, plan, tokens, state, context))?;
+        in_precision!(
+            plan,
+            absorb_keys(self, plan, tokens, state, reference, context)
+        )?;
         (all_finite(state).then_some(())).ok_or(Error::Overflow("the state"))
     }
 
     /// Adds the queries among `tokens` to a state of zeros. Returns what they hand to any one key,
-    /// which is infinite if their gradients or the state are not finite.
+    /// or to all earlier ones if they `decay`. That is infinite if their gradients or the state are not finite.
     pub(crate) fn absorb_queries(
         &self,
         plan: &HeadPlan,
         upstream: &Upstream<'_, T>,
         tokens: &Range<usize>,
+        decay: bool,
         state: &mut [f64],
         context: &Context<'_>,
     ) -> Result<UpstreamSize, Error> {
@@ -71,7 +88,21 @@ impl<T: Real> HeadRows<'_, T> {
             return Ok(UpstreamSize::default());
         }
         let rows = self.q.order.rows_of(tokens);
-        let columns = upstream.columns(plan, self.spans, rows.clone(), context);
+        let columns = match self.gates.filter(|_| decay) {
+            Some(gates) => {
+                let near = tokens.start
+                    ..gates
+                        .reaching_out(plan.margin())
+                        .clamp(tokens.start, tokens.end);
+                let sums = upstream.sum_columns(f64::INFINITY, 0.0, self.q.order.rows_of(&near));
+                sums.plus(
+                    upstream
+                        .largest_row()
+                        .times(plan.choice.plan.precision.unit_roundoff()),
+                )
+            }
+            None => upstream.columns(plan, self.spans(), rows.clone(), context),
+        };
         let gain = in_precision!(
             plan,
             absorb_queries(self, plan, &upstream, rows, state, context)
@@ -102,14 +133,22 @@ fn absorb_keys<T: Real, W: Real>(
     plan: &HeadPlan,
     tokens: &Range<usize>,
     state: &mut [f64],
+    reference: Level,
     context: &Context<'_>,
 ) -> Result<(), Error> {
+    let weighting = head.gates.map(|gates| Weighting {
+        levels: Levels::new(&gates.keys, 1),
+        reference,
+    });
     let side = Side::<W> {
         points: &plan.frame.keys(head.k),
         payload: &plan.frame.values(head.v),
     };
     let rows = head.k.order.rows_of(tokens);
-    (plan.expansion()?.absorb(side, rows, state, context)).map_err(Error::from_kernel)
+    (plan
+        .expansion()?
+        .absorb(side, weighting, rows, state, context))
+    .map_err(Error::from_kernel)
 }
 
 /// Returns the gain that the state has.
@@ -126,6 +165,10 @@ fn absorb_queries<T: Real, W: Real>(
         lse: upstream.lse_size,
     };
     let gains = BackwardGains::keeping_values(sizes, plan.frame.gains.value);
+    let weighting = head.levels().map(|all| Weighting {
+        levels: all.queries,
+        reference: all.queries.top(&rows),
+    });
     let side = Side::<W> {
         points: &plan.frame.queries(head.q),
         payload: &Cotangents {
@@ -135,7 +178,10 @@ fn absorb_queries<T: Real, W: Real>(
             value_gain: gains.value,
         },
     };
-    (plan.expansion()?.absorb(side, rows, state, context)).map_err(Error::from_kernel)?;
+    (plan
+        .expansion()?
+        .absorb(side, weighting, rows, state, context))
+    .map_err(Error::from_kernel)?;
     Ok(gains.upstream)
 }
 

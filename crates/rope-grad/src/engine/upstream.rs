@@ -10,6 +10,7 @@ use super::call::{Call, HeadRows, check};
 use super::measure::Size;
 use super::rows::{Reader, Rows, blocks};
 use crate::attention::View;
+use crate::certificate::UpstreamSize;
 use crate::error::ensure;
 use crate::factor::Factor;
 use crate::{Attention, Error, Inputs, Real, Saved};
@@ -132,6 +133,14 @@ impl<'a, T: Real> Upstream<'a, T> {
 impl<'a, T: Real> UpstreamRows<'a, T> {
     pub(super) fn is_finite(&self) -> bool {
         self.out_size.norm.is_finite() && self.lse_size.is_finite()
+    }
+
+    /// `max‖g_i‖` and `max|h_i|`.
+    pub(super) fn largest_row(&self) -> UpstreamSize {
+        UpstreamSize {
+            out: self.out_size.norm,
+            lse: self.lse_size,
+        }
     }
 
     /// `lse_gain` multiplies `grad_lse`.

@@ -66,6 +66,12 @@ impl Workload {
         }
     }
 
+    /// The same with only this `share` of the pairs.
+    pub(crate) fn thinned(self, share: f64) -> Self {
+        let pairs = self.pairs * share;
+        Self { pairs, ..self }
+    }
+
     fn pair_time(&self, precision: Precision) -> f64 {
         let [d, dv] = self.widths.map(|width| width as f64);
         let forward = 1.1 * (d + dv) + 14.0;

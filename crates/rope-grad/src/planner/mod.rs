@@ -274,6 +274,7 @@ impl Request {
             features: Some(self.needs(design).features as usize),
             relative_error: approximation.relative_error,
             memory: self.workload.polynomial_memory(design) as usize,
+            pairs_read: 1.0,
             reason: format!("{}, {verdict}", self.needs(design)),
         }
     }
@@ -288,6 +289,7 @@ pub(crate) fn exact_plan(precision: Precision, logit_bound: f64, reason: String)
         features: None,
         relative_error: 0.0,
         memory: 0,
+        pairs_read: 1.0,
         reason,
     }
 }

@@ -110,6 +110,9 @@ impl<'a> Table<'a> {
             query_positions: _,
             key_positions: _,
             key_mask: _,
+            key_bias: _,
+            log_decay: _,
+            earlier_gating: _,
         } = inputs;
         self.add("segment_ids", segment_ids.is_some(), &[Stream]);
         self

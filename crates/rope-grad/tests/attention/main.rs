@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod gates;
 mod patterns;
 mod pieces;
 mod refusals;

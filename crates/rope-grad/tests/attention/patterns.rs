@@ -7,7 +7,7 @@ use rope_grad::ndarray::{Array2, Array3, s};
 use rope_grad::{Attention, Error, Method, Precision};
 
 /// Ids that change about every `length` tokens, and come back.
-fn segments(shape: (usize, usize), length: u32, seed: u64) -> Array2<i64> {
+pub fn segments(shape: (usize, usize), length: u32, seed: u64) -> Array2<i64> {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut id = 0;
     Array2::from_shape_simple_fn(shape, || {
@@ -16,13 +16,19 @@ fn segments(shape: (usize, usize), length: u32, seed: u64) -> Array2<i64> {
     })
 }
 
-fn with_lse(case: Case) -> Case {
+pub fn with_lse(case: Case) -> Case {
     let (batch, heads, queries, _) = case.tensors[0].dim();
     let grad_lse = uniform((batch, heads, queries), &mut StdRng::seed_from_u64(1));
     Case {
         grad_lse: Some(grad_lse),
         ..case
     }
+}
+
+#[track_caller]
+pub fn names<R>(result: Result<R, Error>, name: &str) {
+    let message = result.err().expect("it must be refused").to_string();
+    assert!(message.contains(name), "{message}");
 }
 
 fn limit() -> impl Strategy<Value = Option<usize>> {
@@ -34,7 +40,7 @@ fn segment_length() -> impl Strategy<Value = Option<u32>> {
 }
 
 prop_compose! {
-    fn cases()(
+    pub fn cases()(
         heads in [1..3_usize, 1..3, 1..4], queries in 0..800_usize, widths in [1..7_usize, 1..10],
         offset in prop_oneof![Just(0), 0..300_usize], beyond in -200..200_isize, causal: bool,
         window in [limit(), limit()], length in segment_length(), shared: bool, masked: bool, lse: bool, seed: u64,
@@ -212,11 +218,6 @@ fn later_segments_leave_earlier_rows_to_the_bit() {
 
 #[test]
 fn what_does_not_run_somewhere_is_refused_by_name() {
-    #[track_caller]
-    fn names<R>(result: Result<R, Error>, name: &str) {
-        let message = result.err().expect("it must be refused").to_string();
-        assert!(message.contains(name), "{message}");
-    }
     let case = Case::new([1, 1, 1], [20, 20], [4, 3], 7);
     let tensors = case.narrowed::<f32>();
     let inputs = case.inputs(&tensors);

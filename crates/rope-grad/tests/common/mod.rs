@@ -1,6 +1,7 @@
 //! Seeded inputs, and attention written as in its definition.
 #![allow(dead_code, reason = "each test file uses a part")]
 
+pub mod gates;
 pub mod pieces;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -8,6 +9,8 @@ use rope_grad::ndarray::{
     Array, Array1, Array2, Array3, Array4, ArrayView1, Axis, Dimension, ShapeBuilder, s,
 };
 use rope_grad::{Attention, Inputs, Layout, Real, Rope};
+
+use gates::Gate;
 
 pub const NAMES: [&str; 4] = ["out", "grad_q", "grad_k", "grad_v"];
 
@@ -66,6 +69,16 @@ pub struct Case {
     pub segments: Option<Array2<i64>>,
     /// With it, the log-sum-exp is returned and judged too.
     pub grad_lse: Option<Array3<f64>>,
+    /// With these, their gradients are judged too.
+    pub key_bias: Option<Gate>,
+    pub log_decay: Option<Gate>,
+}
+
+pub struct Truth {
+    /// `out`, `grad_q`, `grad_k` and `grad_v`.
+    pub rows: [Array4<f64>; 4],
+    pub lse: Array3<f64>,
+    pub gates: [Option<Array3<f64>>; 2],
 }
 
 impl Case {
@@ -95,6 +108,8 @@ impl Case {
             window: [None; 2],
             segments: None,
             grad_lse: None,
+            key_bias: None,
+            log_decay: None,
         }
     }
 
@@ -112,7 +127,7 @@ impl Case {
         self.tensors.each_ref().map(|tensor| tensor.mapv(T::narrow))
     }
 
-    pub fn inputs<'a, T>(&'a self, [q, k, v, _]: &'a [Array4<T>; 4]) -> Inputs<'a, T> {
+    pub fn inputs<'a, T: Real>(&'a self, [q, k, v, _]: &'a [Array4<T>; 4]) -> Inputs<'a, T> {
         let positions = |side: usize| {
             self.positions
                 .as_ref()
@@ -123,6 +138,8 @@ impl Case {
             .key_positions(positions(1))
             .key_mask(self.mask.as_ref().map(|mask| mask.view()))
             .segment_ids(self.segments.as_ref().map(|ids| ids.view()))
+            .key_bias(self.key_bias.as_ref().map(Gate::view))
+            .log_decay(self.log_decay.as_ref().map(Gate::view))
     }
 
     pub fn narrowed_grad_lse<T: Real>(&self) -> Option<Array3<T>> {
@@ -172,10 +189,12 @@ impl Case {
 
     /// `out`, `grad_q`, `grad_k` and `grad_v`.
     pub fn naive(&self) -> [Array4<f64>; 4] {
-        self.naive_with_lse().0
+        self.truth().rows
     }
 
-    pub fn naive_with_lse(&self) -> ([Array4<f64>; 4], Array3<f64>) {
+    pub fn truth(&self) -> Truth {
+        let mut gates = [&self.key_bias, &self.log_decay]
+            .map(|gate| Some(Array3::zeros(gate.as_ref()?.double.dim())));
         let [q, k, v, g] = &self.tensors;
         let mut lse = g.sum_axis(Axis(3));
         let [mut out, mut grad_q, mut grad_k, mut grad_v] =
@@ -209,6 +228,7 @@ impl Case {
             let mut weights = (&queries * self.scale).dot(&keys.t());
             for (i, mut row) in weights.outer_iter_mut().enumerate() {
                 let seen = self.seen(b, i);
+                row += &self.gate_terms([b, h, heads], i);
                 let top = (0..nk)
                     .filter(|&j| seen[j])
                     .map(|j| row[j])
@@ -223,9 +243,10 @@ impl Case {
             let rho: Vec<f64> = (0..nq)
                 .map(|i| upstream.row(i).dot(&result.row(i)) - grad_lse(i))
                 .collect();
-            let gamma = Array2::from_shape_fn((nq, nk), |(i, j)| {
-                self.scale * weights[[i, j]] * (beta[[i, j]] - rho[i])
-            });
+            let gamma =
+                Array2::from_shape_fn((nq, nk), |(i, j)| weights[[i, j]] * (beta[[i, j]] - rho[i]));
+            self.add_gate_gradients([b, h, heads], &gamma, &mut gates);
+            let gamma = gamma * self.scale;
             out.slice_mut(s![b, h, .., ..]).assign(&result);
             grad_q
                 .slice_mut(s![b, h, .., ..])
@@ -237,7 +258,8 @@ impl Case {
                 .slice_mut(s![b, kh, .., ..])
                 .scaled_add(1.0, &weights.t().dot(&upstream));
         }
-        ([out, grad_q, grad_k, grad_v], lse)
+        let rows = [out, grad_q, grad_k, grad_v];
+        Truth { rows, lse, gates }
     }
 
     pub fn run<T: Real>(
@@ -249,12 +271,13 @@ impl Case {
         let forward = attention.forward(&inputs)?;
         let gradients = match self.narrowed_grad_lse::<T>() {
             Some(h) => {
-                judge_lse(&forward, &self.naive_with_lse().1);
+                judge_lse(&forward, &self.truth().lse);
                 attention.backward_with_lse(&inputs, &forward, tensors[3].view(), Some(h.view()))
             }
             None => attention.backward(&inputs, &forward, tensors[3].view()),
         }?;
         assert_eq!(forward.report.plans, gradients.report.plans);
+        self.judge_gates(&[&gradients]);
         Ok((
             [forward.out, gradients.q, gradients.k, gradients.v],
             gradients.report,

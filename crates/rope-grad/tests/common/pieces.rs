@@ -24,6 +24,8 @@ impl Case {
                 mask: (self.mask.as_ref()).map(|mask| mask.slice(s![.., own.clone()]).to_owned()),
                 segments: (self.segments.as_ref())
                     .map(|ids| ids.slice(s![.., own.clone()]).to_owned()),
+                key_bias: self.key_bias.as_ref().map(|gate| gate.piece(own.clone())),
+                log_decay: self.log_decay.as_ref().map(|gate| gate.piece(own.clone())),
                 grad_lse: (self.grad_lse.as_ref()).map(|h| h.slice(s![.., .., own]).to_owned()),
                 rope: self.rope.clone(),
                 positions: None,
@@ -62,13 +64,15 @@ impl Case {
         let shards: Vec<_> = all()
             .map(|i| attention.shard(&inputs[i], &surveys, i).unwrap())
             .collect();
-        // Without segments, a plain sum must serve as well as the merge.
+        // Without segments or gates, a plain sum must serve as well as the merge.
         let checked = |merged: Vec<f64>, states: &[Vec<f64>], seen: Range<usize>| {
             let seen = &states[if self.causal { seen } else { all() }];
             let sum = |entry: usize| seen.iter().map(|state| state[entry]).sum::<f64>();
             let empty = merged.iter().all(|&entry| entry == 0.0);
             assert!(
                 self.segments.is_some()
+                    || self.key_bias.is_some()
+                    || self.log_decay.is_some()
                     || empty
                     || merged.iter().copied().eq((0..merged.len()).map(sum))
             );
@@ -84,7 +88,7 @@ impl Case {
             .map(|i| shards[i].forward(&keys_for(i, &keys)).unwrap())
             .collect();
         if self.grad_lse.is_some() {
-            let lse = self.naive_with_lse().1;
+            let lse = self.truth().lse;
             let mut start = 0;
             for (forward, length) in forwards.iter().zip(lengths) {
                 judge_lse(
@@ -107,15 +111,14 @@ impl Case {
         let finish = |i: usize| {
             let merged = shards[i].merge_query_states(&queries).unwrap();
             let queries = checked(merged, &queries, i + 1..pieces.len());
-            let gradients = shards[i]
+            shards[i]
                 .backward_with_lse(&forwards[i], g(i), h(i), &keys_for(i, &keys), &queries)
-                .unwrap();
-            let out = forwards[i].out.clone();
-            (
-                [out, gradients.q, gradients.k, gradients.v],
-                gradients.report,
-            )
+                .unwrap()
         };
-        all().map(finish).collect()
+        let gradients: Vec<_> = all().map(finish).collect();
+        self.judge_gates(&gradients.iter().collect::<Vec<_>>());
+        (forwards.into_iter().zip(gradients))
+            .map(|(forward, own)| ([forward.out, own.q, own.k, own.v], own.report))
+            .collect()
     }
 }

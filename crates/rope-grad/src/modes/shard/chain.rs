@@ -2,7 +2,7 @@
 //!
 //! Only the first and the last segment of a slice can go on elsewhere. So a slice has two states for
 //! each head, and each is added to those of the same segment. A sequence without segments is one
-//! long one, and has one state.
+//! long one, and has one state. A gate of −∞ ends a segment too, for its head alone.
 
 use std::ops::Range;
 
@@ -17,7 +17,7 @@ struct Run {
     length: usize,
 }
 
-/// The segments of one slice, in one entry of the batch.
+/// The segments of one slice, in one entry of the batch or one head.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Ends {
     /// Of length 0 in an empty slice.
@@ -26,16 +26,27 @@ pub(super) struct Ends {
     last: Run,
     /// The sum of the squared lengths of those between.
     inner_squares: f64,
+    /// The first token is a cut, so nothing goes on from the slice before.
+    sealed: bool,
 }
 
 impl Ends {
-    pub(super) fn of(ids: ArrayView1<'_, i64>) -> Self {
-        let mut runs = segments(ids).map(|segment| Run {
-            id: ids[segment.start],
-            length: segment.len(),
+    pub(super) fn of(ids: Option<ArrayView1<'_, i64>>, cuts: &[usize], tokens: usize) -> Self {
+        let whole = ids.is_none().then_some(0..tokens);
+        let mut runs = (ids.into_iter().flat_map(segments).chain(whole)).flat_map(|segment| {
+            let id = ids.map_or(0, |ids| ids[segment.start]);
+            let inner = &cuts[cuts.partition_point(|&cut| cut <= segment.start)..];
+            let inner = &inner[..inner.partition_point(|&cut| cut < segment.end)];
+            let starts = std::iter::once(segment.start).chain(inner.iter().copied());
+            let ends = inner.iter().copied().chain([segment.end]);
+            starts.zip(ends).map(move |(start, end)| Run {
+                id,
+                length: end - start,
+            })
         });
         let mut ends = Self {
             first: runs.next().unwrap_or_default(),
+            sealed: cuts.first() == Some(&0),
             ..Self::default()
         };
         for run in runs {
@@ -45,11 +56,9 @@ impl Ends {
         ends
     }
 
-    pub(super) fn unbroken(length: usize) -> Self {
-        Self {
-            first: Run { id: 0, length },
-            ..Self::default()
-        }
+    /// The tokens of the first segment and of the last, in a slice of so many.
+    pub(super) fn ranges(&self, tokens: usize) -> [Range<usize>; 2] {
+        [0..self.first.length, tokens - self.last.length..tokens]
     }
 
     pub(super) fn fit(&self, tokens: usize) -> bool {
@@ -57,7 +66,7 @@ impl Ends {
     }
 }
 
-/// The segments of the whole sequence, in one entry of the batch, as one slice needs them.
+/// The segments of the whole sequence, in one entry of the batch or one head, as one slice needs them.
 #[derive(Clone, Debug)]
 pub(super) struct Chain {
     /// For each slice, the numbers of its first and its last segment, as far as it has them.
@@ -81,17 +90,21 @@ impl Chain {
             Some(joined.len() - 1)
         };
         let numbers = (slices.iter())
-            .map(|ends| [number(ends.first, true), number(ends.last, false)])
+            .map(|ends| [number(ends.first, !ends.sealed), number(ends.last, false)])
             .collect();
-        let Ends { first, last, .. } = slices[index];
         let outer = joined.iter().map(|run| (run.length as f64).powi(2));
         Self {
             numbers,
-            own: [0..first.length, tokens - last.length..tokens],
+            own: slices[index].ranges(tokens),
             squares: outer
                 .chain(slices.iter().map(|ends| ends.inner_squares))
                 .sum(),
         }
+    }
+
+    /// The end that later slices can go on from.
+    pub(super) fn final_end(&self) -> usize {
+        usize::from(!self.own[1].is_empty())
     }
 
     /// Which end of slice `other` is in the same segment as this `end` of slice `own`.

@@ -1,14 +1,16 @@
 //! The states that slices send each other, and how they merge.
 //!
-//! A message has one cell for each head, or two with segments. A cell is a state of the kernels. For
-//! the backward pass it ends with the [`UpstreamSize`] that go into the error bounds.
+//! A message has one cell for each head, or two with segments or a decay. A cell is a state of the
+//! kernels. For the backward pass, the [`UpstreamSize`] for the error bounds follows. With gates it
+//! ends in the state's reference, on the sequence's clock; a state of zeros has none.
 
 use std::ops::Range;
 
 use ndarray::{ArrayView3, ArrayView4};
+use rope_kernels::job::Level;
 use rope_kernels::{Carried, Context};
 
-use super::Shard;
+use super::{Shard, senders};
 use crate::certificate::UpstreamSize;
 use crate::engine::call::{Call, HeadRows};
 use crate::engine::head::{HeadPlan, Part};
@@ -19,6 +21,7 @@ use crate::memory::zero_vector;
 use crate::{Error, Real, Saved};
 
 const COLUMN_ENTRIES: usize = 2;
+const REFERENCE_ENTRIES: usize = 2;
 
 /// The layout of one kind of message.
 #[derive(Clone, Copy)]
@@ -27,6 +30,7 @@ pub(super) struct Layout {
     cell: usize,
     cells: usize,
     heads: usize,
+    gated: bool,
 }
 
 impl Layout {
@@ -34,9 +38,46 @@ impl Layout {
         self.heads * self.cells * self.cell
     }
 
-    /// With segments a plain sum would be wrong. A merged state is one entry longer, which tells them apart.
+    /// With segments or gates a plain sum would be wrong.
+    fn adds(self) -> bool {
+        self.cells == 1 && !self.gated
+    }
+
+    /// A merged state that is no plain sum is one entry longer, which tells them apart.
     fn merged_len(self) -> usize {
-        self.len() + self.cells - 1
+        self.len() + usize::from(!self.adds())
+    }
+
+    fn reference(self, cell: &[f64]) -> Level {
+        match cell.last_chunk() {
+            Some(&parts) if self.gated && cell[..self.state].iter().any(|&entry| entry != 0.0) => {
+                Level::from_parts(parts)
+            }
+            _ => Level::NONE,
+        }
+    }
+
+    fn set_reference(self, cell: &mut [f64], reference: Level) {
+        if self.gated && reference != Level::NONE {
+            cell[self.cell - REFERENCE_ENTRIES..].copy_from_slice(&reference.parts());
+        }
+    }
+
+    /// Adds `cells` up, under the highest of their references.
+    fn sum<'c>(self, cells: impl Iterator<Item = &'c [f64]> + Clone, sums: &mut [f64]) {
+        let top = (cells.clone().map(|cell| self.reference(cell))).fold(Level::NONE, Level::max);
+        let columns = self.state..self.cell - usize::from(self.gated) * REFERENCE_ENTRIES;
+        for cell in cells {
+            let factor = match self.reference(cell) {
+                Level::NONE => 1.0,
+                reference => reference.above(top).exp(),
+            };
+            for (entries, factor) in [(0..self.state, factor), (columns.clone(), 1.0)] {
+                let terms = &cell[entries.clone()];
+                (sums[entries].iter_mut().zip(terms)).for_each(|(sum, term)| *sum += factor * term);
+            }
+        }
+        self.set_reference(sums, top);
     }
 
     fn place(self, head: usize, end: usize) -> Range<usize> {
@@ -46,9 +87,9 @@ impl Layout {
 
     pub(super) fn check_merged(self, state: &[f64], must_be_finite: bool) -> Result<(), Error> {
         ensure!(
-            self.cells == 1 || state.len() != self.len(),
+            self.adds() || state.len() != self.len(),
             Shape,
-            "with segment_ids, states do not add: merge them with merge_key_states and merge_query_states"
+            "with segment_ids, key_bias or log_decay, states do not add: merge them with merge_key_states and merge_query_states"
         );
         check_length(state, self.merged_len())?;
         if must_be_finite {
@@ -69,14 +110,26 @@ fn check_length(state: &[f64], length: usize) -> Result<(), Error> {
 }
 
 impl<T: Real> Shard<'_, T> {
+    fn decays(&self) -> bool {
+        self.inputs.log_decay.is_some()
+    }
+
+    fn origin(&self, head: usize) -> Level {
+        self.clocks
+            .get(head)
+            .map_or(Level::ZERO, |clock| clock.origin)
+    }
+
     /// Those of the forward and of the backward pass.
     pub(super) fn layouts(&self) -> Result<[Layout; 2], Error> {
         let expansion = self.plans.first().map(HeadPlan::expansion).transpose()?;
         let [forward, backward] = expansion.map_or([0; 2], |expansion| expansion.state_lengths());
+        let gated = !self.clocks.is_empty();
         let layout = |state: usize, extra: usize| Layout {
             state,
-            cell: state + extra,
-            cells: self.inputs.segment_ids.map_or(1, |_| 2),
+            cell: state + extra + usize::from(gated) * REFERENCE_ENTRIES,
+            cells: 1 + usize::from(self.inputs.segment_ids.is_some() || self.decays()),
+            gated,
             heads: self.plans.len(),
         };
         Ok([layout(forward, 0), layout(backward, COLUMN_ENTRIES)])
@@ -142,10 +195,12 @@ impl<T: Real> Shard<'_, T> {
         let call = self.call()?;
         let upstream = Upstream::new(&call, saved, incoming, incoming.sizes(&call)?)?;
         self.message(&call, layout, |head, tokens, cell, context| {
+            layout.set_reference(cell, head.top_query(tokens) + self.origin(head.index));
             let (state, sizes) = cell.split_at_mut(layout.state);
             let plan = &self.plans[head.index];
-            let columns = head.absorb_queries(plan, &upstream, tokens, state, context)?;
-            sizes.copy_from_slice(&[columns.out, columns.lse]);
+            let columns =
+                head.absorb_queries(plan, &upstream, tokens, self.decays(), state, context)?;
+            sizes[..COLUMN_ENTRIES].copy_from_slice(&[columns.out, columns.lse]);
             let passes = columns.is_finite() || self.options.loss_scaling;
             passes.then_some(()).ok_or(Error::Overflow("the state"))
         })
@@ -153,10 +208,13 @@ impl<T: Real> Shard<'_, T> {
 
     fn key_state(&self, layout: Layout) -> Result<Vec<f64>, Error> {
         self.message(&self.call()?, layout, |head, tokens, cell, context| {
+            let top = head.top_key(tokens);
+            layout.set_reference(cell, top + -self.origin(head.index));
             head.absorb_keys(
                 &self.plans[head.index],
                 tokens,
                 &mut cell[..layout.state],
+                top,
                 context,
             )
         })
@@ -189,7 +247,11 @@ impl<T: Real> Shard<'_, T> {
         } else {
             forward
         };
-        self.merge(layout, states, 0..self.index)
+        // Under a decay, the last segment has no earlier keys. Its cell takes `Part::keys_so_far`.
+        self.merge(layout, states, |head, end| match end {
+            1 if self.decays() => (self.chain(head).final_end(), 0..self.index + 1),
+            _ => (end, senders(&self.options, 0..self.index, self.slices)),
+        })
     }
 
     /// The same for the query states.
@@ -198,14 +260,16 @@ impl<T: Real> Shard<'_, T> {
     /// As for [`Self::merge_key_states`].
     pub fn merge_query_states(&self, states: &[impl AsRef<[f64]>]) -> Result<Vec<f64>, Error> {
         let [_, layout] = self.layouts()?;
-        self.merge(layout, states, self.index + 1..self.slices)
+        let later = senders(&self.options, self.index + 1..self.slices, self.slices);
+        self.merge(layout, states, |_, end| (end, later.clone()))
     }
 
+    /// `sources` takes a head and a cell, and gives the own end and the slices whose states it sums.
     fn merge(
         &self,
         layout: Layout,
         states: &[impl AsRef<[f64]>],
-        causal_senders: Range<usize>,
+        sources: impl Fn(usize, usize) -> (usize, Range<usize>),
     ) -> Result<Vec<f64>, Error> {
         ensure!(
             states.len() == self.slices,
@@ -216,11 +280,6 @@ impl<T: Real> Shard<'_, T> {
         );
         let states: Vec<&[f64]> = states.iter().map(AsRef::as_ref).collect();
         (states.iter()).try_for_each(|state| check_length(state, layout.len()))?;
-        let senders = if self.options.causal {
-            causal_senders
-        } else {
-            0..self.slices
-        };
         let mut merged = zero_vector("the state", layout.merged_len())?;
         for head in 0..layout.heads {
             let all = layout.place(head, 0).start..layout.place(head + 1, 0).start;
@@ -230,14 +289,13 @@ impl<T: Real> Shard<'_, T> {
                 merged[all].fill(f64::NAN);
                 continue;
             }
-            for end in 0..layout.cells {
-                let sums = &mut merged[layout.place(head, end)];
-                for other in senders.clone() {
-                    if let Some(linked) = self.chain(head).link(self.index, end, other) {
-                        let terms = &states[other][layout.place(head, linked)];
-                        (sums.iter_mut().zip(terms)).for_each(|(sum, term)| *sum += term);
-                    }
-                }
+            for cell in 0..layout.cells {
+                let (end, senders) = sources(head, cell);
+                let linked = senders.filter_map(|other| {
+                    let linked = self.chain(head).link(self.index, end, other)?;
+                    Some(&states[other][layout.place(head, linked)])
+                });
+                layout.sum(linked, &mut merged[layout.place(head, cell)]);
             }
         }
         Ok(merged)
@@ -257,19 +315,31 @@ impl<T: Real> Shard<'_, T> {
             ..Part::whole()
         };
         let ends = [first, last].into_iter().enumerate().take(layout.cells);
+        let origin = self.origin(head);
+        let cell = |all: &'s [f64], end: usize| &all[layout.place(head, end)];
+        let key_state = |end: usize| {
+            let cell = cell(keys, end);
+            (&cell[..layout.state], layout.reference(cell) + origin)
+        };
         let ends = ends.map(|(end, tokens)| {
-            let queries = queries.map(|all| all[layout.place(head, end)].split_at(layout.state));
+            let earlier = (end == 0 || !self.decays()).then(|| key_state(end));
+            let queries = queries.map(|all| cell(all, end));
             Part {
                 tokens,
                 carried: Carried {
-                    keys: Some(&keys[layout.place(head, end)][..layout.state]),
-                    queries: queries.map(|(state, _)| state),
+                    keys: earlier.map(|(state, _)| state),
+                    key_reference: earlier.map_or(Level::NONE, |(_, reference)| reference),
+                    queries: queries.map(|cell| &cell[..layout.state]),
+                    query_reference: queries
+                        .map_or(Level::NONE, |cell| layout.reference(cell) + -origin),
                 },
-                columns: match queries {
-                    Some((_, &[out, lse])) => UpstreamSize { out, lse },
+                columns: match queries.map(|cell| &cell[layout.state..]) {
+                    Some(&[out, lse, ..]) => UpstreamSize { out, lse },
                     _ => UpstreamSize::default(),
                 },
                 complete: !self.options.causal,
+                keys_so_far: (self.decays() && end == self.chain(head).final_end())
+                    .then(|| key_state(1)),
             }
         });
         ends.chain([between])

@@ -1,8 +1,11 @@
 //! One contiguous slice of a sequence whose other slices are on other machines.
 
 mod chain;
+mod clocks;
 mod messages;
 mod survey;
+
+use std::ops::Range;
 
 use ndarray::{ArrayView3, ArrayView4};
 
@@ -18,7 +21,8 @@ use crate::error::ensure;
 use crate::limits::MAX_POSITION;
 use crate::planner::{Choice, Venue, support};
 use crate::{Attention, Error, Forward, Gradients, Inputs, Real, Report, Saved};
-use chain::{Chain, Ends};
+use chain::Chain;
+use clocks::Clock;
 pub use survey::Survey;
 use survey::check_surveys;
 
@@ -30,7 +34,7 @@ use survey::check_surveys;
 /// 3. They exchange states, pass them to [`Self::merge_key_states`] and [`Self::merge_query_states`],
 ///    and call [`Self::forward`] or [`Self::backward`].
 ///
-/// Without segments, merging is a sum entry by entry, which the machines may take themselves. If
+/// Without segments or gates, merging is a sum entry by entry, which the machines may take themselves. If
 /// attention is causal, sum the key states of the earlier slices and the query states of the later
 /// ones. Otherwise sum those of all slices, this one included.
 ///
@@ -53,8 +57,10 @@ pub struct Shard<'a, T> {
     start: usize,
     index: usize,
     slices: usize,
-    /// One for each entry of the batch, or one for all.
+    /// Each serves an equal share of the heads.
     chains: Vec<Chain>,
+    /// One for each head with gates.
+    clocks: Vec<Clock>,
     plans: Vec<HeadPlan>,
     report: Report,
 }
@@ -104,6 +110,12 @@ impl Attention {
         };
         let plans: Vec<_> = norms.iter().map(plan).collect();
         let report = call.report(&plans);
+        let clock = |head: usize| {
+            let slices: Vec<_> = surveys.iter().map(|survey| survey.gates[head]).collect();
+            let senders = senders(self, 0..index, surveys.len());
+            Clock::new(&slices, &chains[head], index, senders)
+        };
+        let clocks = (0..call.gates.len()).map(clock).collect();
         Ok(Shard {
             options,
             inputs: inputs.clone(),
@@ -111,6 +123,7 @@ impl Attention {
             index,
             slices: surveys.len(),
             chains,
+            clocks,
             plans,
             report,
         })
@@ -119,17 +132,16 @@ impl Attention {
 
 fn chains(surveys: &[Survey], index: usize) -> Vec<Chain> {
     let own = &surveys[index];
-    let chain = |batch: usize| {
-        let ends = |survey: &Survey| match &survey.ends {
-            Some(ends) => ends[batch],
-            None => Ends::unbroken(survey.tokens),
-        };
-        let slices: Vec<_> = surveys.iter().map(ends).collect();
+    let chain = |number: usize| {
+        let slices: Vec<_> = surveys.iter().map(|survey| survey.ends[number]).collect();
         Chain::new(&slices, index, own.tokens)
     };
-    (0..own.ends.as_ref().map_or(1, Vec::len))
-        .map(chain)
-        .collect()
+    (0..own.ends.len()).map(chain).collect()
+}
+
+/// The slices whose states one needs: `if_causal`, or all.
+fn senders(options: &Attention, if_causal: Range<usize>, slices: usize) -> Range<usize> {
+    if options.causal { if_causal } else { 0..slices }
 }
 
 /// One plan for all heads and slices: that of the widest logits and the most pairs.
@@ -160,12 +172,17 @@ fn choose<T: Real>(
 
 impl<T: Real> Shard<'_, T> {
     fn call(&self) -> Result<Call<'_, T>, Error> {
-        Call::new(&self.options, &self.inputs, self.start)
+        let mut call = Call::new(&self.options, &self.inputs, self.start)?;
+        for ((gates, clock), chain) in call.gates.iter_mut().zip(&self.clocks).zip(&self.chains) {
+            for (tokens, top) in chain.own.iter().zip(clock.outer_tops) {
+                gates.add_outer_keys(tokens.clone(), top);
+            }
+        }
+        Ok(call)
     }
 
     fn chain(&self, head: usize) -> &Chain {
-        let (_, key_heads, ..) = self.inputs.k.dim();
-        &self.chains[(head / key_heads).min(self.chains.len() - 1)]
+        &self.chains[head * self.chains.len() / self.plans.len()]
     }
 
     /// The plan, which is the same for every head, and the bounds of the forward pass.

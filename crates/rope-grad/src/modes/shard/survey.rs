@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::chain::Ends;
-use crate::attention::Heads;
+use super::clocks::GateSurvey;
+use crate::attention::{Gating, Heads};
 use crate::certificate::Norms;
 use crate::engine::call::Call;
 use crate::engine::pattern::batch_row;
@@ -22,8 +23,10 @@ pub struct Survey {
     /// The highest position plus one, if positions were given for both queries and keys.
     pub(super) span: Option<u64>,
     pub(super) norms: Vec<Norms>,
-    /// One for each entry of the batch, if there are segments.
-    pub(super) ends: Option<Vec<Ends>>,
+    /// One for each head with gates, else for each entry of the batch with segments, else one.
+    pub(super) ends: Vec<Ends>,
+    /// One for each head, or none.
+    pub(super) gates: Vec<GateSurvey>,
 }
 
 impl Attention {
@@ -35,23 +38,48 @@ impl Attention {
         check_piece(self, inputs, Venue::Shard)?;
         let call = Call::new(self, inputs, 0)?;
         let has_positions = inputs.query_positions.is_some() && inputs.key_positions.is_some();
-        let ids = (0..call.heads.batch).filter_map(|batch| batch_row(inputs.segment_ids, batch));
+        let count = chain_count(call.heads, inputs);
+        let ends = (0..count).map(|index| {
+            let ids = batch_row(inputs.segment_ids, index * call.heads.batch / count);
+            let cuts = call.gates.get(index).map_or(&[][..], |gates| &gates.cuts);
+            Ends::of(ids, cuts, inputs.keys())
+        });
+        let ends: Vec<_> = ends.collect();
+        let gates = call.each_head(|head, _| {
+            Ok(head.gates.map(|gates| {
+                let ranges = ends[head.index].ranges(inputs.keys());
+                GateSurvey::new(gates.elapsed, ranges.map(|tokens| head.top_key(&tokens)))
+            }))
+        })?;
         Ok(Survey {
             options: agreed_options(self, inputs),
             heads: call.heads,
             tokens: inputs.queries(),
             span: has_positions.then(|| inputs.length_for_rotation(0, 0)),
             norms: call.each_head(|head, context| head.norms(context))?,
-            ends: inputs.segment_ids.map(|_| ids.map(Ends::of).collect()),
+            ends,
+            gates: gates.into_iter().flatten().collect(),
         })
+    }
+}
+
+fn chain_count<T>(heads: Heads, inputs: &Inputs<'_, T>) -> usize {
+    match inputs.gating() {
+        Gating::None => inputs.segment_ids.map_or(1, |_| heads.batch),
+        _ => heads.count(),
     }
 }
 
 /// Everything that the plan or the result depends on.
 fn agreed_options<T>(options: &Attention, inputs: &Inputs<'_, T>) -> String {
     let segments = inputs.segment_ids.map_or("no ", |_| "");
+    let [bias, decay] = inputs.gates().map(|(name, gate)| match gate {
+        None => format!("no {name}"),
+        Some(_) if inputs.copies() > 1 => format!("{name} with gates for each query head"),
+        Some(_) => name.to_owned(),
+    });
     format!(
-        "{} input, {segments}segment_ids, {}",
+        "{} input, {segments}segment_ids, {bias}, {decay}, {}",
         Precision::of::<T>(),
         support::Table::new(options, options.window).shared_options()
     )
@@ -73,7 +101,7 @@ pub(super) fn check_surveys<T>(
     let first = &surveys[0];
     for (other, survey) in surveys.iter().enumerate() {
         ensure!(
-            survey.heads == first.heads && survey.norms.len() == first.norms.len(),
+            survey.heads.without_copies() == first.heads.without_copies(),
             Shape,
             "slice 0 has {}, but slice {other} has {}",
             first.heads,
@@ -86,12 +114,13 @@ pub(super) fn check_surveys<T>(
             first.options,
             survey.options
         );
-        let mut ends = survey.ends.iter().flatten();
+        let lengths = |survey: &Survey| [survey.norms.len(), survey.ends.len(), survey.gates.len()];
         ensure!(
-            survey.ends.as_ref().map(Vec::len) == first.ends.as_ref().map(|_| first.heads.batch)
-                && ends.all(|ends| ends.fit(survey.tokens)),
+            survey.heads == first.heads
+                && lengths(survey) == lengths(first)
+                && survey.ends.iter().all(|ends| ends.fit(survey.tokens)),
             Shape,
-            "the segments of survey {other} do not fit its slice"
+            "the heads or segments of survey {other} do not fit its slice"
         );
     }
     let heads = check_piece(options, inputs, Venue::Shard)?;
@@ -99,6 +128,8 @@ pub(super) fn check_surveys<T>(
     ensure!(
         own.heads == heads
             && own.norms.len() == heads.count()
+            && own.ends.len() == chain_count(heads, inputs)
+            && own.gates.len() == usize::from(inputs.gating() > Gating::None) * heads.count()
             && own.tokens == inputs.queries()
             && own.options == agreed_options(options, inputs),
         Shape,

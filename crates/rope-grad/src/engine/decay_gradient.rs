@@ -1,0 +1,252 @@
+//! The gradient of the gates. That at slot `t` belongs to every pair that lies across it:
+//!
+//! ```text
+//! D_t = Σ_{i ≥ t} Σ_{j < t} γ_ij = Σ_{i ≥ t} (h_i − grad_key_bias_i)
+//! ```
+//!
+//! The second form takes linear time, but gathers the rounding of every later token, and a decay that
+//! all tokens share would add that up once more. So it runs only between *anchors*, where `D_t` is
+//! known from the first form, and what it misses an anchor by is spread over the way there.
+
+use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
+
+use rayon::prelude::*;
+use rope_kernels::blocking::LONG_CHUNK;
+use rope_kernels::job::{Backward, Job, Level, Span, Spans};
+use rope_kernels::{Carried, Context, Expansion};
+
+use super::call::HeadRows;
+use super::gates::Gates;
+use super::head::{HeadPlan, Part};
+use super::skipping;
+use crate::{Error, Real};
+
+/// Anchors that must be computed lie this many times as far apart as they have rows and keys.
+const SPACING: usize = 4;
+
+#[derive(Clone, Copy)]
+struct Anchor {
+    slot: usize,
+    gradient: f64,
+}
+
+/// The slots of one part, with their anchors in order. The last is at their end.
+pub(super) struct Stretch {
+    start: usize,
+    anchors: Vec<Anchor>,
+}
+
+impl Stretch {
+    /// Turns the terms `h_t − grad_key_bias_t` into `D_t`.
+    pub(super) fn sum(&self, terms: &mut [f64]) {
+        for (index, right) in self.anchors.iter().enumerate().rev() {
+            let left = self.anchors[..index].last();
+            let sums = &mut terms[left.map_or(self.start, |left| left.slot)..right.slot];
+            let mut sum = right.gradient;
+            for term in sums.iter_mut().rev() {
+                sum += *term;
+                *term = sum;
+            }
+            if let Some(left) = left {
+                let miss = left.gradient - sum;
+                let length = sums.len() as f64;
+                for (sum, steps) in sums.iter_mut().rev().zip(1_u64..) {
+                    *sum += miss * (steps as f64 / length);
+                }
+            }
+        }
+    }
+}
+
+/// The pairs of one head that a decay leaves above rounding.
+pub(super) struct Memory<'a, T> {
+    head: &'a HeadRows<'a, T>,
+    gates: &'a Gates,
+    expansion: Option<&'a Expansion>,
+    /// One for each query token.
+    spans: std::borrow::Cow<'a, [Span]>,
+    /// So many of the first queries reach keys before this call.
+    reaching_out: usize,
+    first_slot: usize,
+}
+
+impl<'a, T: Real> Memory<'a, T> {
+    pub(super) fn new(
+        head: &'a HeadRows<'a, T>,
+        gates: &'a Gates,
+        plan: &'a HeadPlan,
+        first_slot: usize,
+    ) -> Result<Self, Error> {
+        let margin = plan.margin();
+        let spans = match &plan.trimmed {
+            Some(spans) => spans[..].into(),
+            None => {
+                let spans = skipping::by_levels(gates, head.table, margin);
+                skipping::collect(spans, head.table.len())?.into()
+            }
+        };
+        Ok(Self {
+            head,
+            gates,
+            expansion: plan.choice.expansion.as_deref(),
+            spans,
+            reaching_out: gates.reaching_out(margin),
+            first_slot,
+        })
+    }
+
+    /// No key, and so no gate, has more rows than this. One more stands for all that is below rounding.
+    pub(super) fn overlap(&self) -> f64 {
+        let mut end = 0;
+        let mut most = self.reaching_out;
+        for (query, span) in self.spans.iter().enumerate() {
+            while self
+                .spans
+                .get(end)
+                .is_some_and(|later| later.start < span.end)
+            {
+                end += 1;
+            }
+            most = end.saturating_sub(query).max(most);
+        }
+        (most * self.head.q.order.group + 1) as f64
+    }
+
+    /// The anchors of a part, given its job and the states that the kernels got.
+    pub(super) fn stretch<W: Real>(
+        &self,
+        job: &Job<'_, W>,
+        pass: &Backward<'_, W>,
+        part: &Part<'_>,
+        carried: Carried<'_>,
+        context: &Context<'_>,
+    ) -> Result<Stretch, Error> {
+        let group = self.head.q.order.group;
+        let queries = job.query_rows.start / group..job.query_rows.end / group;
+        let start = self.gates.reach.start.max(part.tokens.start);
+        let end = Anchor {
+            slot: (self.first_slot + queries.end).max(start),
+            gradient: self.across_the_end(part, carried)?,
+        };
+        let sites = self.sites(queries, carried.queries.is_some());
+        let mut alone = *context;
+        alone.threads = 1;
+        let anchors = sites.into_par_iter().map(|(query, rows)| {
+            let rows = query * group..(query + rows) * group;
+            let gradient = alone.stage(0.0, |context| self.across(job, pass, rows, context))?;
+            let slot = self.first_slot + query;
+            Ok(Anchor { slot, gradient })
+        });
+        let mut anchors: Vec<_> = anchors.collect::<Result<_, Error>>()?;
+        if part.tokens.start >= self.reaching_out {
+            let gradient = 0.0;
+            anchors.insert(
+                0,
+                Anchor {
+                    slot: start,
+                    gradient,
+                },
+            );
+        }
+        anchors.push(end);
+        Ok(Stretch { start, anchors })
+    }
+
+    fn first_key_of(&self, query: usize) -> usize {
+        self.head.k.order.kept.rank(self.first_slot + query)
+    }
+
+    /// The queries at which anchors go, each with the number of queries that see across it.
+    ///
+    /// Where that is 0 an anchor is free. The others lie where chunks begin, so that their pairs
+    /// get the polynomial here just as they did in the pass itself.
+    fn sites(&self, queries: Range<usize>, goes_on: bool) -> Vec<(usize, usize)> {
+        let mut sites = Vec::new();
+        let mut last = queries.start;
+        for query in queries.start.max(self.reaching_out)..queries.end {
+            let key = self.first_key_of(query);
+            let keys = key.saturating_sub(self.spans[query].start);
+            if keys > 0 && !(query - queries.start).is_multiple_of(LONG_CHUNK) {
+                continue;
+            }
+            let later = &self.spans[query..queries.end];
+            let rows = later.partition_point(|span| span.start < key);
+            let complete = rows < later.len() || !goes_on;
+            if keys == 0 || (complete && query - last >= SPACING * (rows + keys)) {
+                sites.push((query, rows));
+                last = query;
+            }
+        }
+        sites
+    }
+
+    /// `Σ γ_ij` over `rows` and the keys before the first of them, from one small forward pass.
+    fn across<W: Real>(
+        &self,
+        job: &Job<'_, W>,
+        pass: &Backward<'_, W>,
+        rows: Range<usize>,
+        context: &Context<'_>,
+    ) -> Result<f64, Error> {
+        if rows.is_empty() {
+            return Ok(0.0);
+        }
+        let query = rows.start / self.head.q.order.group;
+        let keys = self.spans[query].start..self.first_key_of(query);
+        let columns = pass.cotangents.width();
+        let total = Mutex::new(0.0);
+        let sink = |rows: Range<usize>, totals: &[W], shifts: &[W]| {
+            let mut cotangents = vec![W::zero(); totals.len()];
+            let mut saved = vec![W::zero(); shifts.len()];
+            pass.cotangents.fill(rows.clone(), &mut cotangents);
+            pass.shifts.fill(rows, &mut saved);
+            let mut total = total.lock().unwrap_or_else(PoisonError::into_inner);
+            let pairs = totals
+                .chunks_exact(columns)
+                .zip(cotangents.chunks_exact(columns));
+            for ((totals, w), (shift, saved)) in pairs.zip(shifts.iter().zip(&saved)) {
+                let dot: f64 = totals
+                    .iter()
+                    .zip(w)
+                    .map(|(a, b)| a.widen() * b.widen())
+                    .sum();
+                if dot != 0.0 {
+                    *total += dot * (shift.widen() - saved.widen()).exp2();
+                }
+            }
+        };
+        let rectangle = [Span::from(keys.clone())];
+        let job = Job {
+            spans: match self.expansion {
+                Some(_) => Spans::new(&rectangle, usize::MAX),
+                None => job.spans.within(keys.clone()),
+            },
+            query_rows: rows,
+            key_rows: keys,
+            ..job.clone()
+        };
+        match self.expansion {
+            Some(expansion) => {
+                job.polynomial_forward(expansion, Carried::default(), &sink, context)
+            }
+            None => job.exact_forward(&sink, context),
+        }
+        .map_err(Error::from_kernel)?;
+        Ok(total.into_inner().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// `Σ γ_ij` over the queries of later shards, and the keys up to this part's end.
+    fn across_the_end(&self, part: &Part<'_>, carried: Carried<'_>) -> Result<f64, Error> {
+        let (Some(expansion), Some((keys, reference)), Some(queries)) =
+            (self.expansion, part.keys_so_far, carried.queries)
+        else {
+            return Ok(0.0);
+        };
+        let sum = (expansion.between_states(keys, queries)).map_err(Error::from_kernel)?;
+        Ok(sum
+            * (reference + carried.query_reference)
+                .above(Level::ZERO)
+                .exp())
+    }
+}

@@ -1,0 +1,359 @@
+//! The backward pass of one head: its gains, its kernels, the way back from their frame, and its bounds.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+use rope_kernels::job::{Backward, Slice, Source, entries};
+use rope_kernels::{Carried, Context};
+
+use super::arithmetic::{Affine, convert};
+use super::call::HeadRows;
+use super::cotangents::{Cotangents, shifts};
+use super::decay_gradient::{Memory, Stretch};
+use super::forward::Outputs;
+use super::frame::{Frame, WayBack};
+use super::gains::BackwardGains;
+use super::head::{HeadPlan, Part, in_precision};
+use super::measure::shares;
+use super::rows::{block_rows, blocks};
+use super::target::Target;
+use super::upstream::UpstreamRows;
+use crate::certificate::{GradientSizes, UpstreamSize, bears_rounding, excess_rounding};
+use crate::factor::Factor;
+use crate::memory::{with_room, zero_vector};
+use crate::{Error, Precision, Real};
+
+pub(super) const NAMES: [&str; 5] = [
+    "grad_q",
+    "grad_k",
+    "grad_v",
+    "grad_key_bias",
+    "grad_log_decay",
+];
+
+/// What one head returns besides its rows.
+pub(super) struct HeadResult {
+    /// In the order of [`NAMES`].
+    pub bounds: [f64; 5],
+    /// The gradients of the bias and of the decay for each key, as far as there are any.
+    pub gates: [Vec<f64>; 2],
+}
+
+pub(super) struct Pass<'a, T> {
+    head: &'a HeadRows<'a, T>,
+    /// With the value gain of this pass.
+    plan: HeadPlan,
+    parts: &'a [Part<'a>],
+    upstream: UpstreamRows<'a, T>,
+    /// The largest of the carried queries, if other machines have a part in this head.
+    carried: Option<UpstreamSize>,
+    /// That of `g`.
+    gain: Factor,
+    /// Present under a decay.
+    memory: Option<Memory<'a, T>>,
+    context: &'a Context<'a>,
+}
+
+impl<'a, T: Real> Pass<'a, T> {
+    pub(super) fn new(
+        head: &'a HeadRows<'a, T>,
+        plan: &HeadPlan,
+        parts: &'a [Part<'a>],
+        upstream: UpstreamRows<'a, T>,
+        memory: Option<Memory<'a, T>>,
+        context: &'a Context<'a>,
+    ) -> Result<Self, Error> {
+        if !(upstream.is_finite() && parts.iter().all(|part| part.columns.is_finite())) {
+            return Err(Error::Overflow("grad_out"));
+        }
+        let shared = parts.iter().filter(|part| part.carried.queries.is_some());
+        let carried = shared.map(|part| part.columns).reduce(UpstreamSize::max);
+        let sizes = carried.unwrap_or_default().max(UpstreamSize {
+            out: upstream.out_size.entry,
+            lse: upstream.lse_size,
+        });
+        let mut plan = plan.clone();
+        let gains = match carried {
+            Some(_) => BackwardGains::keeping_values(sizes, plan.frame.gains.value),
+            None => BackwardGains::new(sizes, plan.norms.value_entry, plan.frame.gains.value),
+        };
+        plan.frame.gains.value = gains.value;
+        Ok(Self {
+            head,
+            plan,
+            parts,
+            upstream,
+            carried,
+            gain: gains.upstream,
+            memory,
+            context,
+        })
+    }
+
+    /// Writes the gradients of queries, keys and values. `rotation` is the norm of the rotation.
+    pub(super) fn run(
+        &self,
+        outputs: &mut [&mut [T]; 3],
+        rotation: f64,
+        first_slot: usize,
+    ) -> Result<HeadResult, Error> {
+        let sums = in_precision!(self.plan, write_rows(self, outputs))?;
+        Ok(HeadResult {
+            bounds: self.bounds(rotation, sums.out_error),
+            gates: self.gate_gradients(sums, first_slot)?,
+        })
+    }
+
+    /// The forward pass again, into packed rows of `f64` at the size of the kernels' values.
+    fn recomputed_output<W: Real>(&self) -> Result<Vec<f64>, Error> {
+        let order = self.head.q.order.packed();
+        let width = self.head.v.width();
+        let mut out = zero_vector("out", order.rows().len() * width)?;
+        let outputs = Outputs {
+            out: Target::new(&mut out, width, order),
+            gain: Factor::ONE,
+            normalizers: None,
+        };
+        self.context.stage(0.0, |context| {
+            outputs.compute::<T, W>(self.head, &self.plan, self.parts, context)
+        })?;
+        drop(outputs);
+        Ok(out)
+    }
+
+    /// Writes the gradients of the queries, and adds up the kernels' sums for keys, values and
+    /// levels. Returns what the gradient of a decay needs.
+    fn sum<W: Real, A: Real>(
+        &self,
+        out: &dyn Source<f64>,
+        queries: &Target<'_, T>,
+        [keys, values]: [&Target<'_, A>; 2],
+        levels: &Target<'_, f64>,
+    ) -> Result<Vec<Stretch>, Error> {
+        let frame = &self.plan.frame;
+        let way = frame.back_to_queries(self.gain);
+        let pass = Backward::<W> {
+            cotangents: &Cotangents {
+                upstream: &self.upstream,
+                out,
+                gain: self.gain,
+                value_gain: frame.gains.value,
+            },
+            shifts: &shifts(&self.upstream).mapped(Affine::IDENTITY),
+            query_sink: &|rows, sums| self.finish_queries(&way, rows, sums, queries),
+            key_sink: &|rows, sums| keys.add(rows, sums),
+            value_sink: &|rows, sums| values.add(rows, sums),
+            level_sink: &|rows, sums| levels.add(rows, sums),
+        };
+        let mut stretches = Vec::new();
+        (self.head).each_job(
+            &self.plan,
+            self.parts,
+            self.context,
+            |job, part, context| {
+                let state = part.carried.queries.map(|state| self.with_gain(state));
+                let state = state.transpose()?;
+                let carried = Carried {
+                    queries: state.as_deref(),
+                    ..part.carried
+                };
+                if let Some(memory) = &self.memory {
+                    stretches.push(memory.stretch(job, &pass, part, carried, context)?);
+                }
+                match &self.plan.choice.expansion {
+                    Some(expansion) => job.polynomial_backward(expansion, carried, &pass, context),
+                    None => job.exact_backward(&pass, context),
+                }
+                .map_err(Error::from_kernel)
+            },
+        )?;
+        Ok(stretches)
+    }
+
+    /// See [`HeadResult::gates`].
+    fn gate_gradients(&self, sums: Sums, first_slot: usize) -> Result<[Vec<f64>; 2], Error> {
+        let head = self.head;
+        let gain = self.gain * self.plan.frame.gains.value;
+        let mut bias = zero_vector(NAMES[3], head.gates.map_or(0, |_| head.key_tokens()))?;
+        for (rank, &sum) in sums.levels.iter().enumerate() {
+            bias[head.k.order.kept.token(rank)] = sum;
+        }
+        let mut decay = Vec::new();
+        if self.memory.is_some() {
+            decay = with_room(NAMES[4], bias.len())?;
+            decay.extend(bias.iter().map(|sum: &f64| 0.0 - sum));
+            let rows = if self.upstream.lse_size > 0.0 {
+                head.q.order.rows()
+            } else {
+                0..0
+            };
+            let mut scalars = self.upstream.reader(gain);
+            for block in blocks(rows, 2) {
+                for (row, h) in block.clone().zip(scalars.read(block).grad_lse) {
+                    decay[first_slot + row / head.q.order.group] += h;
+                }
+            }
+            (sums.stretches.iter()).for_each(|stretch| stretch.sum(&mut decay));
+        }
+        let mut gradients = [bias, decay];
+        (gradients.iter_mut()).for_each(|gradient| gain.recip().apply(gradient));
+        Ok(gradients)
+    }
+
+    /// States of queries travel without a gain, as shards have none in common.
+    fn with_gain(&self, state: &[f64]) -> Result<Vec<f64>, Error> {
+        let mut copy = with_room("the state", state.len())?;
+        copy.extend_from_slice(state);
+        self.gain.apply(&mut copy);
+        Ok(copy)
+    }
+
+    fn finish_queries<W: Real>(
+        &self,
+        way: &WayBack,
+        rows: Range<usize>,
+        sums: &[W],
+        to: &Target<'_, T>,
+    ) {
+        let mut walker = way.walker(to.order);
+        // Σ_j γ_ij = h_i
+        let mut row_sums = (way.needs_row_sums() && self.upstream.lse_size > 0.0).then(|| {
+            self.upstream
+                .reader(self.gain * self.plan.frame.gains.value)
+        });
+        let mut space = vec![0.0; block_rows(to.width).min(rows.len()) * to.width];
+        for block in blocks(rows.clone(), to.width) {
+            let sums = &sums[entries(&block, rows.start, to.width)];
+            let space = &mut space[..sums.len()];
+            self.context.instructions.vectorize(
+                #[inline(always)]
+                || convert(sums, 1.0, space),
+            );
+            let row_sums = row_sums
+                .as_mut()
+                .map(|all| all.read(block.clone()).grad_lse);
+            walker.map(block.clone(), space, row_sums.unwrap_or_default());
+            to.write(block, space);
+        }
+    }
+
+    /// Takes the sums of keys and values the way back. They may lie where the gradients go.
+    fn finish<A: Real>(&self, from: [&Target<'_, A>; 2], to: [&Target<'_, T>; 2]) {
+        let ways = [
+            self.plan.frame.back_to_keys(self.gain),
+            Frame::back_to_values(self.gain),
+        ];
+        for ((way, from), to) in ways.iter().zip(from).zip(to) {
+            shares(to.order.rows(), self.context).for_each(|rows| {
+                let mut walker = way.walker(to.order);
+                let mut space = Vec::new();
+                for block in blocks(rows, to.width) {
+                    space.resize(block.len() * to.width, 0.0);
+                    from.read(block.clone(), &mut space);
+                    walker.map(block.clone(), &mut space, &[]);
+                    to.write(block, &space);
+                }
+            });
+        }
+    }
+
+    fn bounds(&self, rotation: f64, out_error: f64) -> [f64; 5] {
+        let mut rows = self.upstream.largest_row();
+        let overlap =
+            (self.memory.as_ref().filter(|_| self.plan.delta() > 0.0)).map(Memory::overlap);
+        let within_memory = overlap.map_or(UpstreamSize::INFINITE, |overlap| rows.times(overlap));
+        let of_part = |part: &Part<'_>| {
+            if part.complete {
+                return part.columns;
+            }
+            let rows = self.head.q.order.rows_of(&part.tokens);
+            let own = (self.upstream).columns(&self.plan, self.head.spans(), rows, self.context);
+            own.min(within_memory).plus(part.columns)
+        };
+        let mut columns =
+            (self.parts.iter().map(of_part)).fold(UpstreamSize::default(), UpstreamSize::max);
+        if let Some(carried) = self.carried {
+            // Under the gains that shards share, the far smaller of two things may have vanished.
+            let precision = self.plan.choice.plan.precision;
+            rows.out = rows.out.max(carried.out * precision.unit_roundoff());
+            if rows.lse.max(carried.lse) > 0.0 {
+                let least =
+                    UpstreamSize::roundoff(precision, self.gain, self.plan.frame.gains.value);
+                rows = rows.max(least);
+                columns = columns.max(least);
+            }
+        }
+        let sizes = GradientSizes {
+            scale: self.plan.frame.scale.abs(),
+            rotation,
+            rows,
+            columns,
+            crossing: (rows.times(overlap.unwrap_or(0.0))).plus(self.carried.unwrap_or_default()),
+            out_error,
+        };
+        self.plan.norms.gradient_bounds(self.plan.delta(), &sizes)
+    }
+}
+
+/// What is left of a head's pass when its rows are written.
+struct Sums {
+    /// The excess rounding of the output that it read.
+    out_error: f64,
+    /// The kernels' `Σ_i γ_ij` for each kept key, if there are gates.
+    levels: Vec<f64>,
+    stretches: Vec<Stretch>,
+}
+
+fn write_rows<T: Real, W: Real>(
+    pass: &Pass<'_, T>,
+    [q, k, v]: &mut [&mut [T]; 3],
+) -> Result<Sums, Error> {
+    let Pass { head, plan, .. } = pass;
+    let stored = Precision::of::<T>();
+    let width = head.v.width();
+    let mut out_error = excess_rounding(stored, plan.norms.value_entry, width, plan.delta());
+    let saved = (pass.upstream.out).mapped(Affine::uniform(plan.frame.gains.value));
+    let recomputed;
+    // A shard has sent its queries to others already, with the saved output in them.
+    let out: &dyn Source<f64> = if out_error > 0.0 && pass.carried.is_none() {
+        out_error = 0.0;
+        recomputed = pass.recomputed_output::<W>()?;
+        &Slice {
+            entries: &recomputed,
+            width,
+        }
+    } else {
+        &saved
+    };
+
+    let queries = Target::new(q, head.q.width(), head.q.order);
+    let keys = Target::new(k, head.k.width(), head.k.order);
+    let values = Target::new(v, width, head.v.order);
+    let gradients = [&keys, &values];
+    let order = head.k.order.packed();
+    let mut levels = zero_vector(NAMES[3], head.gates.map_or(0, |_| order.rows().len()))?;
+    let level_sums = Target::new(&mut levels, 1, order);
+    let stretches;
+    if size_of::<W>() == size_of::<T>() || bears_rounding(stored, plan.delta()) {
+        stretches = pass.sum::<W, T>(out, &queries, gradients, &level_sums)?;
+        pass.finish(gradients, gradients);
+    } else {
+        let mut key_sums = zero_vector("grad_k", order.rows().len() * keys.width)?;
+        let mut value_sums = zero_vector("grad_v", order.rows().len() * width)?;
+        let sums = [
+            &Target::new(&mut key_sums, keys.width, order),
+            &Target::new(&mut value_sums, width, order),
+        ];
+        stretches = pass.sum::<W, f64>(out, &queries, sums, &level_sums)?;
+        pass.finish(sums, gradients);
+    }
+    for (target, name) in [queries, keys, values].iter().zip(NAMES) {
+        target.check_finite(name)?;
+    }
+    drop(level_sums);
+    Ok(Sums {
+        out_error,
+        levels,
+        stretches,
+    })
+}

@@ -1,0 +1,64 @@
+//! Adding up the gradients of what several heads, or several tokens, share.
+
+use ndarray::{Array3, Array4, ArrayView3, Axis, Zip};
+
+use super::gates::place_in;
+use crate::attention::Heads;
+use crate::memory::{Reserved, entries_of, zero_vector};
+use crate::{Error, Real};
+
+/// A gradient, and the number of terms in each of its entries.
+pub(super) struct Reduced<A> {
+    pub sums: A,
+    pub terms: f64,
+}
+
+/// The gradient of `gate`, from that of each head and key.
+pub(super) fn of_gate<'a, T: Real>(
+    name: &str,
+    gate: ArrayView3<'_, T>,
+    heads: Heads,
+    lines: impl Iterator<Item = &'a [f64]>,
+) -> Result<Reduced<Array3<T>>, Error> {
+    let (_, gate_heads, length) = gate.dim();
+    let mut sums: Vec<f64> = zero_vector(name, gate.len())?;
+    let mut terms = 0;
+    for (index, line) in lines.enumerate() {
+        let [batch, head] = place_in(gate.shape(), heads, index);
+        let sums = &mut sums[(batch * gate_heads + head) * length..][..length];
+        match sums {
+            [sum] => *sum += line.iter().sum::<f64>(),
+            _ => (sums.iter_mut().zip(line)).for_each(|(sum, term)| *sum += term),
+        }
+        terms += line.len();
+    }
+    let mut gradient = Reserved::new(name, gate.dim())?.zeros();
+    (entries_of(&mut gradient).iter_mut().zip(sums)).for_each(|(to, sum)| *to = T::narrow(sum));
+    Ok(Reduced {
+        sums: gradient,
+        terms: terms as f64 / gate.len().max(1) as f64,
+    })
+}
+
+/// The gradient of keys or values, from that of each of their [`Heads::copies`].
+pub(super) fn of_copies<T: Real>(
+    name: &str,
+    all: Array4<T>,
+    heads: Heads,
+) -> Result<Reduced<Array4<T>>, Error> {
+    let terms = heads.copies as f64;
+    if heads.copies == 1 {
+        return Ok(Reduced { sums: all, terms });
+    }
+    let (batch, _, keys, width) = all.dim();
+    let mut sums = Reserved::new(name, (batch, heads.key_heads, keys, width))?.zeros();
+    let groups = all.axis_chunks_iter(Axis(1), heads.copies);
+    for (sums, group) in sums.axis_iter_mut(Axis(1)).zip(groups) {
+        Zip::from(sums)
+            .and(group.lanes(Axis(1)))
+            .for_each(|sum, copies| {
+                *sum = T::narrow(copies.fold(0.0, |sum, term| sum + term.widen()));
+            });
+    }
+    Ok(Reduced { sums, terms })
+}
