@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod operator;
+mod riders;
 
 use std::sync::{Arc, OnceLock};
 
@@ -11,8 +12,9 @@ use rope_grad::ndarray::Array2;
 use rope_grad::{Attention, Report};
 
 use operator::Operator;
+use riders::Riders;
 
-/// Attention with its options, and the masks and positions of one batch.
+/// Attention with its options, and the masks, gates and positions of one batch.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct FusedAttention {
@@ -21,6 +23,19 @@ pub struct FusedAttention {
     segment_ids: Option<Array2<i64>>,
     query_positions: Option<Array2<i64>>,
     key_positions: Option<Array2<i64>>,
+    /// The key bias and the decay.
+    gates: [Option<Tensor>; 2],
+}
+
+fn gate(name: &str, tensor: &Tensor) -> Result<Option<Tensor>> {
+    if tensor.rank() != 3 || !tensor.dtype().is_float() || !tensor.device().is_cpu() {
+        bail!(
+            "{name} must hold floats on the CPU, shaped [batch, heads, nk], but is {:?} {:?}",
+            tensor.dtype(),
+            tensor.shape()
+        );
+    }
+    Ok(Some(tensor.clone()))
 }
 
 fn per_token<T: WithDType>(name: &str, tensor: &Tensor) -> Result<Array2<T>> {
@@ -46,6 +61,7 @@ impl FusedAttention {
             segment_ids: None,
             query_positions: None,
             key_positions: None,
+            gates: [None, None],
         }
     }
 
@@ -69,6 +85,24 @@ impl FusedAttention {
             segment_ids: Some(per_token("segment_ids", ids)?),
             ..self
         })
+    }
+
+    /// A differentiable bias for each key, as [`rope_grad::Inputs::key_bias`]: `[batch, heads, nk]`.
+    ///
+    /// # Errors
+    /// If it has another rank, holds integers, or is not on the CPU.
+    pub fn key_bias(mut self, bias: &Tensor) -> Result<Self> {
+        self.gates[0] = gate("key_bias", bias)?;
+        Ok(self)
+    }
+
+    /// Differentiable forget gates, as [`rope_grad::Inputs::log_decay`]: `[batch, heads, nk]`.
+    ///
+    /// # Errors
+    /// As for [`Self::key_bias`].
+    pub fn log_decay(mut self, decay: &Tensor) -> Result<Self> {
+        self.gates[1] = gate("log_decay", decay)?;
+        Ok(self)
     }
 
     /// The positions by which queries and keys turn, each `[batch, n]` or `[n]`.
@@ -151,12 +185,14 @@ impl FusedAttention {
             DType::F32
         };
         let saved = Arc::new(OnceLock::new());
+        let (third, riders) = Riders::pack(v.to_dtype(working)?, &std::mem::take(&mut self.gates))?;
         let out = q.to_dtype(working)?.apply_op3(
             &k.to_dtype(working)?,
-            &v.to_dtype(working)?,
+            &third,
             Operator {
                 call: self,
                 with_lse,
+                riders,
                 saved: Arc::clone(&saved),
             },
         )?;

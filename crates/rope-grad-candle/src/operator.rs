@@ -11,11 +11,13 @@ use rope_grad::ndarray::{Array3, Array4, ArrayView4, Axis, ShapeBuilder};
 use rope_grad::{Inputs, Real, Report, Saved};
 
 use crate::FusedAttention;
+use crate::riders::{Riders, Unpacked};
 
 pub(crate) struct Operator {
     pub call: FusedAttention,
     /// A candle operator has one result, so the log-sum-exp rides in one more column of the output.
     pub with_lse: bool,
+    pub riders: Option<Riders>,
     pub saved: Arc<OnceLock<(Array4<f64>, Report)>>,
 }
 
@@ -43,23 +45,35 @@ fn beside<T: Real>(out: &Array4<T>, lse: &Array3<T>) -> Result<Array4<T>> {
 }
 
 impl Operator {
-    fn inputs<'a, T>(&'a self, [q, k, v]: [ArrayView4<'a, T>; 3]) -> Inputs<'a, T> {
-        Inputs::new(q, k, v)
+    fn inputs<'a, T: WithDType>(
+        &'a self,
+        [q, k, (third, layout)]: [(&'a CpuStorage, &Layout); 3],
+    ) -> Result<Inputs<'a, T>> {
+        let Unpacked { values, gates } = match self.riders {
+            Some(riders) => riders.unpack(&third.as_slice()?[layout.start_offset()..])?,
+            None => Unpacked {
+                values: view(third, layout)?,
+                gates: [None, None],
+            },
+        };
+        let [key_bias, log_decay] = gates;
+        Ok(Inputs::new(view(q.0, q.1)?, view(k.0, k.1)?, values)
+            .key_bias(key_bias)
+            .log_decay(log_decay)
             .query_positions(self.call.query_positions.as_ref().map(|all| all.view()))
             .key_positions(self.call.key_positions.as_ref().map(|all| all.view()))
             .key_mask(self.call.key_mask.as_ref().map(|mask| mask.view()))
-            .segment_ids(self.call.segment_ids.as_ref().map(|ids| ids.view()))
+            .segment_ids(self.call.segment_ids.as_ref().map(|ids| ids.view())))
     }
 
     fn forward<T: Real + WithDType>(
         &self,
         tensors: [(&CpuStorage, &Layout); 3],
     ) -> Result<(CpuStorage, Shape)> {
-        let [q, k, v] = tensors.map(|(storage, layout)| view::<T>(storage, layout));
         let forward = self
             .call
             .options
-            .forward(&self.inputs([q?, k?, v?]))
+            .forward(&self.inputs::<T>(tensors)?)
             .map_err(Error::wrap)?;
         self.saved
             .get_or_init(|| (forward.normalizers, forward.report));
@@ -82,10 +96,11 @@ impl Operator {
         let guards = tensors.map(Tensor::storage_and_layout);
         let [q, k, v, out, grad_out] =
             guards.each_ref().map(|(storage, layout)| match &**storage {
-                Storage::Cpu(storage) => view::<T>(storage, layout),
+                Storage::Cpu(storage) => Ok((storage, *layout)),
                 _ => bail!("the gradient must be on the CPU"),
             });
-        let width = tensors[2].dim(3)?;
+        let [out, grad_out] = [out?, grad_out?].map(|(storage, layout)| view::<T>(storage, layout));
+        let width = tensors[3].dim(3)? - usize::from(self.with_lse);
         let (out, _) = out?.split_at(Axis(3), width);
         let (grad_out, rest) = grad_out?.split_at(Axis(3), width);
         let grad_lse = self.with_lse.then(|| rest.remove_axis(Axis(3)));
@@ -93,20 +108,23 @@ impl Operator {
             .call
             .options
             .backward_with_lse(
-                &self.inputs([q?, k?, v?]),
+                &self.inputs([q?, k?, v?])?,
                 Saved::new(out, normalizers.view()),
                 grad_out,
                 grad_lse,
             )
             .map_err(Error::wrap)?;
-        let tensor = |array: Array4<T>| {
-            let shape = array.dim();
-            Tensor::from_vec(array.into_raw_vec_and_offset().0, shape, &Device::Cpu).map(Some)
+        let third = match self.riders {
+            Some(_) => Riders::gradient(&gradients)?,
+            None => gradients.v.into_raw_vec_and_offset().0,
+        };
+        let like = |entries: Vec<T>, operand: usize| {
+            Tensor::from_vec(entries, tensors[operand].shape(), &Device::Cpu).map(Some)
         };
         Ok([
-            tensor(gradients.q)?,
-            tensor(gradients.k)?,
-            tensor(gradients.v)?,
+            like(gradients.q.into_raw_vec_and_offset().0, 0)?,
+            like(gradients.k.into_raw_vec_and_offset().0, 1)?,
+            like(third, 2)?,
         ])
     }
 }

@@ -132,3 +132,30 @@ fn a_window_segments_and_the_log_sum_exp_agree() -> Result<()> {
     assert!(refused.unwrap_err().to_string().contains("return_lse"));
     Ok(())
 }
+
+#[test]
+fn a_key_bias_and_a_decay_agree_and_get_their_gradients() -> Result<()> {
+    let n = 40;
+    let tensors = [0, 1, 2, 3].map(|seed| scattered((2, 2, n, 4), 1.0, seed).unwrap());
+    // Gates that are read off k and v add their gradients to those.
+    let gates = |k: &Tensor, v: &Tensor| -> Result<_> {
+        Ok((k.sum(3)?, v.sqr()?.mean(3)?.mean_keepdim(0)?.neg()?))
+    };
+    let got = differentiate(&tensors, |q, k, v| {
+        let (bias, decay) = gates(k, v)?;
+        let fused = FusedAttention::new(Attention::new().causal(true).scale(1.0));
+        let fused = fused.key_bias(&bias)?.log_decay(&decay)?;
+        Ok(fused.apply_with_lse(q, k, v)?.0)
+    })?;
+    let want = differentiate(&tensors, |q, k, v| {
+        let (bias, decay) = gates(k, v)?;
+        let levels = bias.broadcast_sub(&decay.cumsum(2)?)?.unsqueeze(2)?;
+        let weights = q.matmul(&k.t()?)?.broadcast_add(&levels)?.exp()?;
+        let weights = weights.broadcast_mul(&Tensor::tril2(n, DType::F64, &Device::Cpu)?)?;
+        weights.matmul(v)?.broadcast_div(&weights.sum_keepdim(3)?)
+    })?;
+    assert!(relative_error(&got, &want)? <= 1e-12);
+    let refused = FusedAttention::new(options()).log_decay(&tensors[0]);
+    assert!(refused.unwrap_err().to_string().contains("log_decay"));
+    Ok(())
+}

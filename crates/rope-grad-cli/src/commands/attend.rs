@@ -88,7 +88,10 @@ pub fn with_joined_window(words: impl Iterator<Item = OsString>) -> Vec<OsString
 
 pub fn run(arguments: &Arguments) -> Result<Summary> {
     let (mut source, destination) = arguments.files.open()?;
-    let kinds = source.survey(&["q", "k", "v"], &["grad_out", "grad_lse"])?;
+    let kinds = source.survey(
+        &["q", "k", "v"],
+        &["grad_out", "grad_lse", "key_bias", "log_decay"],
+    )?;
     if kinds.contains(&Kind::F64) {
         run_in::<f64>(arguments, source, &destination, &kinds)
     } else {
@@ -139,7 +142,8 @@ fn run_in<T: Real>(
     })?;
     summary.report(&report, seconds);
     let shaped = results.iter().map(|(name, tensor)| {
-        let view = (0..tensors.added_axes).fold(tensor.view(), |view, _| view.remove_axis(Axis(0)));
+        let view =
+            (0..tensors.added_axes(name)).fold(tensor.view(), |view, _| view.remove_axis(Axis(0)));
         (*name, view)
     });
     destination.write(shaped.collect(), &mut summary)?;
@@ -162,14 +166,17 @@ fn compute<T: Real>(
         None => (attention.forward_only(true).forward(&inputs)?, None),
     };
     let mut arrays = vec![forward.out];
+    let mut others = vec![("lse", forward.lse)];
     let mut report = forward.report;
     if let Some(gradients) = gradients {
         arrays.extend([gradients.q, gradients.k, gradients.v]);
+        others.push(("grad_key_bias", gradients.key_bias));
+        others.push(("grad_log_decay", gradients.log_decay));
         report = gradients.report;
     }
     let named = OUTPUTS
         .into_iter()
         .zip(arrays.into_iter().map(|array| array.into_dyn()));
-    let lse = forward.lse.map(|lse| ("lse", lse.into_dyn()));
-    Ok((named.chain(lse).collect(), report))
+    let others = (others.into_iter()).filter_map(|(name, array)| Some((name, array?.into_dyn())));
+    Ok((named.chain(others).collect(), report))
 }

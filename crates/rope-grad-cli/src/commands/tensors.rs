@@ -12,6 +12,8 @@ use crate::files::Source;
 struct Tensor<T, D> {
     entries: Array<T, D>,
     shape: D,
+    /// How many leading axes the file leaves out.
+    added_axes: usize,
 }
 
 impl<T, D: Dimension> Tensor<T, D> {
@@ -21,13 +23,13 @@ impl<T, D: Dimension> Tensor<T, D> {
 }
 
 pub struct Tensors<T> {
-    /// How many leading axes the file leaves out.
-    pub added_axes: usize,
     q: Tensor<T, Ix4>,
     k: Tensor<T, Ix4>,
     v: Tensor<T, Ix4>,
     grad_out: Option<Tensor<T, Ix4>>,
     grad_lse: Option<Tensor<T, Ix3>>,
+    key_bias: Option<Tensor<T, Ix3>>,
+    log_decay: Option<Tensor<T, Ix3>>,
     query_positions: Option<Tensor<i64, Ix2>>,
     key_positions: Option<Tensor<i64, Ix2>>,
     key_mask: Option<Tensor<bool, Ix2>>,
@@ -71,7 +73,11 @@ impl Loader<'_> {
         shape.slice_mut()[added_axes..].copy_from_slice(&stored);
         (entries.broadcast(shape.clone()))
             .with_context(|| format!("the shape {stored:?} of {name} is too large"))?;
-        Ok(Some(Tensor { entries, shape }))
+        Ok(Some(Tensor {
+            entries,
+            shape,
+            added_axes,
+        }))
     }
 
     fn floats<T: Real, D: Dimension>(
@@ -81,6 +87,13 @@ impl Loader<'_> {
     ) -> Result<Option<Tensor<T, D>>> {
         let expected = format!("{rank} axes, to go with q");
         self.load(name, &[rank], &expected, |source, name| {
+            source.floats(name).map(Some)
+        })
+    }
+
+    fn gate<T: Real>(&mut self, name: &str, rank: usize) -> Result<Option<Tensor<T, Ix3>>> {
+        let ranks: Vec<_> = (0..rank).collect();
+        self.load(name, &ranks, "fewer axes than k", |source, name| {
             source.floats(name).map(Some)
         })
     }
@@ -104,12 +117,13 @@ impl Loader<'_> {
             (self.floats(name, rank)?).with_context(|| format!("the tensor {name} is missing"))
         };
         let tensors = Tensors {
-            added_axes: 4 - rank,
             q: required("q")?,
             k: required("k")?,
             v: required("v")?,
             grad_out: self.floats("grad_out", rank)?,
             grad_lse: self.floats("grad_lse", rank - 1)?,
+            key_bias: self.gate("key_bias", rank)?,
+            log_decay: self.gate("log_decay", rank)?,
             query_positions: self.per_token("q_positions", Source::integers)?,
             key_positions: self.per_token("k_positions", Source::integers)?,
             key_mask: self.per_token("key_mask", Source::flags)?,
@@ -147,10 +161,22 @@ impl<T: Real> Tensors<T> {
         self.q.view().dim().3
     }
 
+    /// How many leading axes the result `name` loses, to be shaped like its input.
+    pub fn added_axes(&self, name: &str) -> usize {
+        let gate = match name {
+            "grad_key_bias" => self.key_bias.as_ref(),
+            "grad_log_decay" => self.log_decay.as_ref(),
+            _ => None,
+        };
+        gate.map_or(self.q.added_axes, |gate| gate.added_axes)
+    }
+
     pub fn inputs(&self) -> Inputs<'_, T> {
         Inputs::new(self.q.view(), self.k.view(), self.v.view())
             .query_positions(self.query_positions.as_ref().map(Tensor::view))
             .key_positions(self.key_positions.as_ref().map(Tensor::view))
+            .key_bias(self.key_bias.as_ref().map(Tensor::view))
+            .log_decay(self.log_decay.as_ref().map(Tensor::view))
             .key_mask(self.key_mask.as_ref().map(Tensor::view))
             .segment_ids(self.segment_ids.as_ref().map(Tensor::view))
     }
