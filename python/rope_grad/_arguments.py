@@ -14,6 +14,8 @@ from ._recipe import build
 from ._tensors import as_ids, as_mask, as_positions
 
 MEMORY_LIMIT = 2**30
+# These have one number for each head and key.
+GATES = ("key_bias", "log_decay")
 
 
 class Argument(NamedTuple):
@@ -42,8 +44,8 @@ ARGUMENTS = (
     Argument("query", "Tensor", None, _as_given, "grad_q"),
     Argument("key", "Tensor", None, _as_given, "grad_k"),
     Argument("value", "Tensor", None, _as_given, "grad_v"),
-    Argument("key_bias", "Tensor?", None, None, "grad_key_bias"),
-    Argument("log_decay", "Tensor?", None, None, "grad_log_decay"),
+    Argument("key_bias", "Tensor?", None, _as_given, "grad_key_bias"),
+    Argument("log_decay", "Tensor?", None, _as_given, "grad_log_decay"),
     Argument("sinks", "Tensor?", None, None, "grad_sinks"),
     Argument("attn_mask", "Tensor?", None, None, "grad_attn_mask"),
     Argument("key_mask", "Tensor?", None, as_mask),
@@ -89,7 +91,7 @@ def _converted(given: Mapping[str, Any], tensors: bool) -> dict[str, Any]:
 
 
 def native_tensors(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Queries, keys and values must be aligned arrays of one type, with four axes."""
+    """The float arrays must be aligned and of one type, with four axes, or three for gates."""
     return _converted(given, tensors=True)
 
 

@@ -11,7 +11,7 @@ from ._checks import count, number, thread_count
 from ._recipe import build
 from ._report import Method, Report, parse_report
 from ._rope import Rope, recipe_of
-from ._tensors import Array, floats, stored_epsilon, with_heads
+from ._tensors import Array, as_gates, floats, stored_epsilon, with_heads
 
 
 class Results(dict[str, Array]):
@@ -44,6 +44,8 @@ def attend(
     scale: float | None = None,
     key_mask: ArrayLike | None = None,
     segment_ids: ArrayLike | None = None,
+    key_bias: ArrayLike | None = None,
+    log_decay: ArrayLike | None = None,
     return_lse: bool = False,
     grad_lse: ArrayLike | None = None,
     q_positions: ArrayLike | None = None,
@@ -69,6 +71,11 @@ def attend(
             Hidden keys and their values are not read, and may hold NaN.
         segment_ids: Integers, [batch, nk] or [nk]. A new sequence starts wherever the id changes,
             and a query sees only keys of the one that it sits in.
+        key_bias: [batch, heads, nk], added to each key's logits. It has query heads or key heads,
+            any axis may be 1, and leading ones may be left out. It may be of any size; −∞ hides
+            a key. It is read in the type of the results, and adds `grad_key_bias`.
+        log_decay: Forget gates, at most 0 and shaped likewise, for causal attention. The query at
+            t adds those of slots j + 1 to t to its logit of key j. It adds `grad_log_decay`.
         return_lse: Adds `lse`, each query's ln Σ exp(logit), which is −∞ if it sees no key.
         grad_lse: The gradient with respect to `lse`, beside `grad_out`.
         q_positions, k_positions: Integers, [batch, n] or [n], by which tokens turn.
@@ -90,10 +97,12 @@ def attend(
         if arrays[4].ndim + added_axes != 3:
             raise ValueError(f"grad_lse must have one axis less than q, but is {arrays[4].shape}")
         upstream.append(np.require(arrays[4], dtype, "A")[(None,) * added_axes])
+    gates = {"key_bias": key_bias, "log_decay": log_decay}
     given = {
         "query": queries,
         "key": keys,
         "value": values,
+        **as_gates(dtype, arrays[0].ndim, **gates),
         "key_mask": key_mask,
         "segment_ids": segment_ids,
         "q_positions": q_positions,
@@ -118,7 +127,11 @@ def attend(
     else:
         outputs, report = attention.forward(native_tensors(given))
     del outputs["normalizers"]
-    return _results({name: array[(0,) * added_axes] for name, array in outputs.items()}, report)
+    results = {name: array[(0,) * added_axes] for name, array in outputs.items()}
+    for name, gate in gates.items():
+        if gate is not None and upstream:
+            results[f"grad_{name}"] = outputs[f"grad_{name}"].reshape(np.shape(gate))
+    return _results(results, report)
 
 
 def loss_gradient(

@@ -8,6 +8,7 @@ _Tensors: TypeAlias = dict[str, Any]
 
 class Report:
     def json(self) -> bytes: ...
+    def with_work_of(self, exact: Report) -> Report: ...
 
 class Rope:
     def __init__(

@@ -11,7 +11,11 @@ Method = Literal["auto", "exact", "polynomial"]
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The planner's choice for one key head. `reason` is for people, and its wording may change."""
+    """The planner's choice for one key head, or query head if each has gates of its own.
+
+    `pairs_read` is the share of the visible pairs that gates did not let the exact method skip.
+    `reason` is for people, and its wording may change.
+    """
 
     method: str
     precision: str
@@ -21,9 +25,11 @@ class Plan:
     relative_error: float
     memory: int
     reason: str
+    pairs_read: float = 1.0
 
     def __str__(self) -> str:
-        return f"{self.method} in {self.precision}: {self.reason}"
+        share = f" on {100 * self.pairs_read:.3g}% of the pairs" if self.pairs_read < 1 else ""
+        return f"{self.method} in {self.precision}{share}: {self.reason}"
 
 
 @dataclass(frozen=True, kw_only=True)

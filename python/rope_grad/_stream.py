@@ -7,7 +7,7 @@ from ._arguments import MEMORY_LIMIT, native_attention, native_tensors
 from ._checks import thread_count
 from ._report import Report, parse_report
 from ._rope import Rope, recipe_of
-from ._tensors import Array, floats, stored_epsilon, with_heads
+from ._tensors import Array, as_gates, floats, stored_epsilon, with_heads
 
 
 class Stream:
@@ -45,6 +45,8 @@ class Stream:
         *,
         key_mask: ArrayLike | None = None,
         positions: ArrayLike | None = None,
+        key_bias: ArrayLike | None = None,
+        log_decay: ArrayLike | None = None,
     ) -> Array:
         """Takes the next tokens, shaped as for `attend`, and returns their rows of the output.
 
@@ -58,6 +60,7 @@ class Stream:
             options = self._options | {"input_epsilon": stored_epsilon(*arrays[:2])}
             stream = _native.Stream(native_attention(options, queries.shape[-1], self._threads))
         given = {"query": queries, "key": keys, "value": values, "key_mask": key_mask}
+        given |= as_gates(dtype, arrays[0].ndim, key_bias=key_bias, log_decay=log_decay)
         inputs = native_tensors(given | {"q_positions": positions, "k_positions": positions})
         out, self._native = stream.pushed(inputs, self._threads)
         return out.reshape(out.shape[4 - arrays[0].ndim :])
@@ -69,7 +72,7 @@ class Stream:
 
     @property
     def state_bytes(self) -> int:
-        """The size of the state. The first push fixes it."""
+        """The size of the state. It grows only once, if gates for each query head come later."""
         return self._native.state_bytes()
 
     @property

@@ -46,6 +46,20 @@ def with_heads(arrays: list[Array], dtype: np.dtype[Any]) -> list[Array]:
     return [np.require(array, dtype, "A")[(None,) * (4 - rank)] for array in arrays]
 
 
+def as_gates(dtype: np.dtype[Any], rank: int, **named: ArrayLike | None) -> dict[str, Array]:
+    """Those that are given, with three axes. `rank` is that of the keys."""
+    gates = {}
+    for name, value in named.items():
+        if value is None:
+            continue
+        (array,), _ = floats(**{name: value})
+        if array.ndim >= rank:
+            raise ValueError(f"{name} must have fewer axes than k, but its shape is {array.shape}")
+        with np.errstate(over="ignore"):
+            gates[name] = np.require(array, dtype, "A")[(None,) * (3 - array.ndim)]
+    return gates
+
+
 def _per_token(name: str, value: ArrayLike, kinds: str, wanted: str) -> Array:
     array = np.asarray(value)
     if array.dtype.kind not in kinds and array.size:

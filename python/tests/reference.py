@@ -32,6 +32,9 @@ def attention(
     window_size=(-1, -1),
     segment_ids=None,
     return_lse=False,
+    key_bias=None,
+    log_decay=None,
+    **_,
 ):
     rows, columns = torch.arange(q.shape[2]) + query_offset, torch.arange(k.shape[2])
     q = rotate(q, rope, rows if q_positions is None else q_positions)
@@ -45,9 +48,21 @@ def attention(
         seen = seen & (runs[:, rows, None] == runs[:, None])[:, None]
     if key_mask is not None:
         seen = seen & key_mask[:, None, None]
-    blind = ~seen.any(-1, keepdim=True)
     logits = q @ k.mT * (q.shape[3] ** -0.5 if scale is None else scale)
-    logits = logits.masked_fill(~(seen | blind), -torch.inf)
+
+    def by_key(gate):
+        return gate.repeat_interleave(q.shape[1] // gate.shape[1], 1).expand(-1, -1, len(columns))
+
+    if key_bias is not None:
+        logits = logits + by_key(key_bias)[:, :, None]
+        seen = seen & (logits > -torch.inf)
+    if log_decay is not None:
+        cuts = by_key(log_decay).isinf().cumsum(-1)
+        seen = seen & (cuts[..., rows, None] == cuts[:, :, None])
+        clock = by_key(log_decay.nan_to_num(neginf=0)).cumsum(-1)
+        logits = logits + clock[..., rows, None] - clock[:, :, None]
+    blind = ~seen.any(-1, keepdim=True)
+    logits = logits.masked_fill(~seen, -torch.inf).masked_fill(blind, 0)
     out = (logits.softmax(-1) * ~blind) @ v
     if return_lse:
         return out, logits.logsumexp(-1).masked_fill(blind[..., 0], -torch.inf)
@@ -64,6 +79,24 @@ def with_lse(function):
     return joined
 
 
+def with_gates(function):
+    """The key bias and the decay follow q, k and v, so that `differentiate` takes them."""
+
+    def by_position(q, k, v, key_bias, log_decay, **options):
+        return function(q, k, v, key_bias=key_bias, log_decay=log_decay, is_causal=True, **options)
+
+    return by_position
+
+
+def draw_gated(n=600, bias=(2, 2), decay=(1, 4)):
+    """q, k, v, a bias and a decay with these leading axes, and grad_out. Both hold −∞."""
+    *inputs, g = draw(n, d=4, dv=3, unit=True)
+    generator = torch.Generator().manual_seed(1)
+    bias, decay = (torch.rand(*axes, n, generator=generator).double() for axes in (bias, decay))
+    bias = (8 * bias).masked_fill(bias < 0.1, -torch.inf)
+    return *inputs, bias, (-0.05 * decay).masked_fill(decay < 0.003, -torch.inf), g
+
+
 def draw(nq=50, nk=None, d=8, dv=None, batch=2, heads=4, key_heads=2, unit=False, seed=0):
     """q, k, v and grad_out in f64."""
     nk, dv, generator = nq if nk is None else nk, dv or d, torch.Generator().manual_seed(seed)
@@ -77,7 +110,7 @@ def draw(nq=50, nk=None, d=8, dv=None, batch=2, heads=4, key_heads=2, unit=False
 
 
 def differentiate(function, tensors, dtype=torch.float64, **options):
-    """The output and the three gradients."""
+    """The output, and the gradient of each tensor but the last."""
     *inputs, grad_out = (tensor.detach().to(dtype) for tensor in tensors)
     out = function(*(x.requires_grad_() for x in inputs), **options)
     return [out.detach(), *torch.autograd.grad(out, inputs, grad_out)]

@@ -11,7 +11,7 @@ import reference
 import torch
 import torch.distributed as dist
 from rope_grad import Rope
-from rope_grad.torch import attention, last_report, sharded_attention
+from rope_grad.torch import LongAttention, attention, last_report, sharded_attention
 
 DYNAMIC = {
     "model_type": "llama",
@@ -71,6 +71,42 @@ def patterns_cross_ranks(rank, size):
         torch.testing.assert_close(got, [tensor[:, :, own] for tensor in want], rtol=0, atol=1e-7)
 
 
+def gates_cross_ranks(rank, size):
+    plans = [{"method": "polynomial"}, {"method": "exact"}, {"window_size": (30, 0)}]
+    for lengths, options, shared in itertools.product(CUTS[size], plans, [False, True]):
+        total, own = sum(lengths), slice(sum(lengths[:rank]), sum(lengths[: rank + 1]))
+        tensors = list(reference.draw_gated(total))
+        pieces = [tensor[:, :, own] for tensor in tensors]
+        if shared:
+            tensors[4] = pieces[4] = torch.tensor([[[-0.01], [-0.5]]])
+        whole = reference.differentiate(
+            reference.with_gates(reference.attention), tensors, **options
+        )
+        sharded = reference.with_gates(sharded_attention)
+        got = reference.differentiate(sharded, pieces, tolerance=1e-9, **options)
+        want = [tensor[:, :, own] for tensor in whole]
+        if shared:
+            dist.all_reduce(got[5])
+            want[5] = whole[5]
+        torch.testing.assert_close(got, want, rtol=1e-7, atol=1e-7)
+
+
+def the_long_layer_crosses_ranks(rank, size):
+    torch.manual_seed(0)
+    layer, x = LongAttention(16, tolerance=1e-5).double(), torch.randn(1, 30000, 16).double()
+    ids = (torch.arange(30000) >= 700).long()[None]
+    want = layer(x, segment_ids=ids)
+    gradients = torch.autograd.grad(want.square().sum(), list(layer.parameters()))
+    x, ids, want = (tensor.tensor_split(size, 1)[rank] for tensor in (x, ids, want))
+    got = layer(x, segment_ids=ids, attend=sharded_attention)
+    assert last_report().methods == ["polynomial"]
+    torch.testing.assert_close(got, want, rtol=0, atol=1e-4)
+    got.square().sum().backward()
+    for parameter, gradient in zip(layer.parameters(), gradients, strict=True):
+        dist.all_reduce(parameter.grad)
+        assert (parameter.grad - gradient).norm() <= 1e-4 * gradient.norm()
+
+
 def traffic_does_not_grow(rank):
     def sent(length, **options):
         tensors = reference.draw(length, d=4, batch=1, unit=True)
@@ -84,6 +120,8 @@ def traffic_does_not_grow(rank):
         return states + sum(rows[kept:].nbytes for rows, kept in trades)
 
     assert sent(3000, is_causal=True) == sent(30000, is_causal=True) > 0
+    gates = {"is_causal": True, "key_bias": torch.ones(1), "log_decay": -torch.ones(1)}
+    assert sent(3000, **gates) == sent(30000, **gates) > 0
     assert sent(3000, window_size=(50, 9)) == sent(30000, window_size=(50, 9)) < 20_000
 
 
@@ -137,6 +175,8 @@ if __name__ == "__main__":
     )
     agrees_with_one_process(rank, size)
     patterns_cross_ranks(rank, size)
+    gates_cross_ranks(rank, size)
+    the_long_layer_crosses_ranks(rank, size)
     traffic_does_not_grow(rank)
     bad_input_raises_everywhere(rank, size)
     an_overflow_reaches_every_rank(rank, size)

@@ -110,7 +110,7 @@ def test_a_bad_option_is_named(kind, options):
             front(*tensors, **options)
 
 
-@pytest.mark.parametrize("name", ["key_bias", "sinks", "attn_mask", "softcap", "dropout_p"])
+@pytest.mark.parametrize("name", ["sinks", "attn_mask", "softcap", "dropout_p"])
 def test_an_empty_slot_of_the_operator_is_refused(name):
     q, k, v, _ = reference.draw()
     given = {"query": q, "key": k, "value": v, name: 0.5 if name[-1] == "p" else q}

@@ -13,13 +13,15 @@ use crate::runtime::value_error;
 pub trait Float: Real + Element {}
 impl<T: Real + Element> Float for T {}
 
-/// The tensors of the Python package's table of arguments. The three float arrays have one type.
+/// The tensors of the Python package's table of arguments. The float arrays have one type.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub struct Tensors<'py> {
     query: Bound<'py, PyAny>,
     key: Bound<'py, PyAny>,
     value: Bound<'py, PyAny>,
+    key_bias: Option<Bound<'py, PyAny>>,
+    log_decay: Option<Bound<'py, PyAny>>,
     key_mask: Option<PyReadonlyArray2<'py, bool>>,
     segment_ids: Option<PyReadonlyArray2<'py, i64>>,
     q_positions: Option<PyReadonlyArray2<'py, i64>>,
@@ -48,7 +50,11 @@ impl<'py> Tensors<'py> {
         let query = typed(&self.query)?;
         let key = typed(&self.key)?;
         let value = typed(&self.value)?;
+        let key_bias = self.key_bias.as_ref().map(typed).transpose()?;
+        let log_decay = self.log_decay.as_ref().map(typed).transpose()?;
         let inputs = Inputs::new(query.as_array(), key.as_array(), value.as_array())
+            .key_bias(key_bias.as_ref().map(PyReadonlyArray::as_array))
+            .log_decay(log_decay.as_ref().map(PyReadonlyArray::as_array))
             .key_mask(self.key_mask.as_ref().map(PyReadonlyArray::as_array))
             .segment_ids(self.segment_ids.as_ref().map(PyReadonlyArray::as_array))
             .query_positions(self.q_positions.as_ref().map(PyReadonlyArray::as_array))
@@ -115,6 +121,16 @@ pub struct Report(pub rope_grad::Report);
 
 #[pymethods]
 impl Report {
+    /// The report of a whole sharded call, with what one rank's `exact` pass read and returned.
+    fn with_work_of(&self, exact: &Self) -> Self {
+        let mut report = self.0.clone();
+        for (plan, own) in report.plans.iter_mut().zip(&exact.0.plans) {
+            plan.pairs_read = own.pairs_read;
+        }
+        report.error_bounds.clone_from(&exact.0.error_bounds);
+        Self(report)
+    }
+
     /// Written straight into Python's memory, which may say that it has run out.
     fn json<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
         let mut length = Length(0);
@@ -164,5 +180,14 @@ pub fn export_gradients<T: Float>(
     arrays.set_item("grad_q", export(py, gradients.q))?;
     arrays.set_item("grad_k", export(py, gradients.k))?;
     arrays.set_item("grad_v", export(py, gradients.v))?;
+    let gates = [
+        ("grad_key_bias", gradients.key_bias),
+        ("grad_log_decay", gradients.log_decay),
+    ];
+    for (name, gradient) in gates {
+        if let Some(gradient) = gradient {
+            arrays.set_item(name, export(py, gradient))?;
+        }
+    }
     Ok((arrays.unbind(), Report(gradients.report)))
 }

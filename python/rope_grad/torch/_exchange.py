@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _native
+from .._arguments import GATES
 from .._checks import window
 from .._recipe import with_length
 from .._report import parse_report
@@ -71,6 +72,18 @@ def _reach(own: range, total: int, arguments: dict[str, Any]) -> range:
     return range(start, stop) if own else own
 
 
+def spread_gates(arguments: dict[str, Any]) -> dict[str, Tensor]:
+    """The gates in a shape that is the same on all ranks, but for the length."""
+    gates = {name: arguments[name] for name in GATES if arguments[name] is not None}
+    batch, heads, length, _ = arguments["key"].shape
+    if any(gate.shape[1] not in (1, heads) for gate in gates.values()):
+        heads = arguments["query"].shape[1]
+    return {
+        name: gate.repeat_interleave(heads // max(gate.shape[1], 1), 1).expand(batch, -1, length)
+        for name, gate in gates.items()
+    }
+
+
 class KeyExchange:
     """The exact method: each rank fetches the keys in its reach, and returns their gradients."""
 
@@ -86,7 +99,8 @@ class KeyExchange:
         implied = {"key_mask": torch.ones(len(own)), "q_positions": counted, "k_positions": counted}
         local = arguments.copy()
         local |= {name: implied[name] for name in implied if arguments[name] is None}
-        for name in ("key", "value"):
+        self.gates = [name for name in GATES if arguments[name] is not None]
+        for name in ("key", "value", *self.gates):
             local[name] = ranks.fetch(local[name].detach(), 2, self.owned, self.wanted)
         for name in ("key_mask", "k_positions", "segment_ids"):
             if local[name] is not None:
@@ -100,15 +114,17 @@ class KeyExchange:
         self.attention, self.inputs = to_native(local)
 
     def forward(self) -> dict[str, Tensor]:
-        arrays, _ = self.ranks.together(lambda: self.attention.forward(self.inputs))
-        return from_native((arrays, self.report))
+        arrays, own = self.ranks.together(lambda: self.attention.forward(self.inputs))
+        return from_native((arrays, self.report.with_work_of(own)))
 
     def backward(self, upstream: Upstream) -> dict[str, Tensor]:
-        arrays, _ = self.ranks.together(lambda: self.attention.backward(self.inputs, upstream))
-        gradients = from_native((arrays, self.report))
+        arrays, own = self.ranks.together(lambda: self.attention.backward(self.inputs, upstream))
+        gradients = from_native((arrays, self.report.with_work_of(own)))
         # A head that overflowed is NaN throughout. All ranks must skip that step, or none.
         failed = self.ranks.any(gradients["grad_k"][:, :, :1, :1].isnan().any(2, keepdim=True))
         for name in ("grad_k", "grad_v"):
             summed = self.ranks.give_back(gradients[name], 2, self.owned, self.wanted)
             gradients[name] = summed.masked_fill_(failed, torch.nan)
+        for name in (f"grad_{gate}" for gate in self.gates):
+            gradients[name] = self.ranks.give_back(gradients[name], 2, self.owned, self.wanted)
         return gradients

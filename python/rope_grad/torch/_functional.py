@@ -34,6 +34,8 @@ def attention(  # type: ignore[misc]
     key_mask: Tensor | None = None,
     window_size: tuple[int, int] = (-1, -1),
     segment_ids: Tensor | None = None,
+    key_bias: Tensor | None = None,
+    log_decay: Tensor | None = None,
     return_lse: bool = False,
     tolerance: float = 1e-3,
     logit_bound: float | None = None,
@@ -52,6 +54,7 @@ def attention(  # type: ignore[misc]
     Tensors are [..., heads, n, d] on the CPU, with any strides. f16 and bf16 are computed in f32.
     The options are those of `rope_grad.attend`, and `last_report()` tells which method ran and why.
     With `return_lse` the result is `(out, lse)`. Both are differentiable; `lse` is f32 or f64.
+    `key_bias` and `log_decay` are [..., heads, nk], and differentiable too.
     An upstream gradient that is not finite gives NaN gradients, as `GradScaler` needs.
 
     The last three arguments ease the switch from PyTorch: `attn_mask` must be a boolean padding
@@ -64,6 +67,8 @@ def attention(  # type: ignore[misc]
         "key_mask": key_mask,
         "window_size": window_size,
         "segment_ids": segment_ids,
+        "key_bias": key_bias,
+        "log_decay": log_decay,
         "return_lse": return_lse,
         "tolerance": tolerance,
         "logit_bound": logit_bound,

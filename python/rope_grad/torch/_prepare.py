@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._arguments import ARGUMENTS, DEFAULTS, check_slot
+from .._arguments import ARGUMENTS, DEFAULTS, GATES, check_slot
 from .._checks import number, window_sides
 from .._rope import recipe_of
 
@@ -60,6 +60,20 @@ def _with_heads(tensors: list[Tensor]) -> tuple[list[Tensor], tuple[int, ...]]:
     return [t.expand(*batch, -1, -1, -1).flatten(0, -4) for t in tensors], (*batch, query.shape[-3])
 
 
+def _gate(name: str, gate: Tensor, query: Tensor, leading: tuple[int, ...]) -> Tensor:
+    """[batch, heads, nk], for a `query` with four axes that had these `leading` ones."""
+    if gate.dim() > len(leading) + 1:
+        raise ValueError(f"{name} must have fewer axes than key, but is {list(gate.shape)}")
+    gate = gate.to(query.dtype)[(None,) * (max(len(leading), 1) + 1 - gate.dim())]
+    if len(leading) < 2:
+        return gate.unsqueeze(1 if query.shape[1] == 1 else 0)
+    if any(size not in (1, full) for size, full in zip(gate.shape, leading[:-1], strict=False)):
+        raise ValueError(f"{name} is {list(gate.shape)}, but the batch is {list(leading[:-1])}")
+    if len(leading) > 2:
+        gate = gate.expand(*leading[:-1], -1, -1).flatten(0, -3)
+    return gate
+
+
 def _padding_mask(attn_mask: Tensor, key_mask: Tensor | None, rank: int) -> Tensor:
     _check_tensor("attn_mask", attn_mask)
     shape = (1,) * (rank - attn_mask.dim()) + tuple(attn_mask.shape)
@@ -76,7 +90,9 @@ def _for_schema(name: str, schema: str, value: Any) -> Any:
     """A value of the type that the schema wants. The operator checks what it holds."""
     if value is None and schema.endswith("?"):
         return None
-    if schema == "Tensor?":
+    if name in GATES:
+        _check_float(name, value)
+    elif schema == "Tensor?":
         _check_tensor(name, value)
         if value.is_floating_point():
             raise TypeError(f"{name} must hold integers or booleans, but is {value.dtype}")
@@ -115,5 +131,8 @@ def prepare(query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]) 
     working = torch.promote_types(dtype, torch.float32)
     tensors, leading = _with_heads([tensor.to(working) for tensor in (query, key, value)])
     arguments["query"], arguments["key"], arguments["value"] = tensors
+    for name in GATES:
+        if arguments[name] is not None:
+            arguments[name] = _gate(name, arguments[name], tensors[0], leading)
     arguments["input_epsilon"] = epsilon
     return Call(arguments, (*leading, query.shape[-2], value.shape[-1]), dtype)

@@ -7,16 +7,21 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _native
+from .._arguments import ARGUMENTS, GATES
 from ._bridge import to_native, upstream_of
-from ._exchange import Exchange, KeyExchange, StateExchange
+from ._exchange import Exchange, KeyExchange, StateExchange, spread_gates
 from ._operator import refuse_second_derivative, refuse_tangents
 from ._prepare import Call, prepare
 from ._ranks import Ranks
 
+_DIFFERENTIABLE = [a for a in ARGUMENTS if a.name in ("query", "key", "value", *GATES)]
+
 
 class _Sharded(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, exchange: Exchange, *inputs: Tensor) -> tuple[Tensor, Tensor | None]:
+    def forward(
+        ctx: Any, exchange: Exchange, *inputs: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
         results = exchange.forward()
         # The exchange holds views of the inputs. Saved, they are checked for changes in place.
         ctx.save_for_backward(results["out"], results["normalizers"], *inputs)
@@ -30,7 +35,12 @@ class _Sharded(torch.autograd.Function):
         refuse_tangents([gradient for gradient in (grad_out, grad_lse) if gradient is not None])
         out, normalizers, *_ = ctx.saved_tensors
         gradients = ctx.exchange.backward(upstream_of(out, normalizers, grad_out, grad_lse))
-        return None, gradients["grad_q"], gradients["grad_k"], gradients["grad_v"]
+        return None, *(gradients.get(str(argument.gradient)) for argument in _DIFFERENTIABLE)
+
+
+def _differentiable(call: Call) -> list[Tensor]:
+    tensors = (call.arguments[argument.name] for argument in _DIFFERENTIABLE)
+    return [tensor for tensor in tensors if tensor is not None]
 
 
 @overload
@@ -56,8 +66,8 @@ def sharded_attention(
     """`attention` over a sequence that is cut among the ranks of `group`, in rank order.
 
     Each rank passes its own slice, which may be empty, and gets its slice of the output. Positions
-    count from the start of the whole sequence; masks, segment ids and given positions cover the
-    slice. A segment goes on from rank to rank while its id stays the same. Every rank must call
+    count from the start of the whole sequence; masks, segment ids, gates and given positions cover
+    the slice. A segment goes on from rank to rank while its id stays the same. Every rank must call
     this with the same options, and every rank or none must run the backward pass. Bad input
     on one rank raises on all.
     """
@@ -65,12 +75,12 @@ def sharded_attention(
 
     def survey() -> tuple[Call, str]:
         call = prepare(query, key, value, options)
-        refuse_tangents((query, key, value))
+        refuse_tangents(_differentiable(call))
         attention, inputs = to_native(call.arguments)
         return call, attention.survey(inputs)
 
     call, own_survey = ranks.together(survey)
-    trains = torch.is_grad_enabled() and any(t.requires_grad for t in (query, key, value))
+    trains = torch.is_grad_enabled() and any(t.requires_grad for t in _differentiable(call))
     surveys, lengths, training = zip(
         *ranks.share((own_survey, query.shape[-2], trains)), strict=True
     )
@@ -82,8 +92,9 @@ def sharded_attention(
 
     exchange: Exchange
     if sizes is None:
+        call.arguments.update(spread_gates(call.arguments))
         exchange = KeyExchange(ranks, call.arguments, list(lengths), report)
     else:
         exchange = StateExchange(ranks, call.arguments, shard, sizes)
-    tensors = (call.arguments[name] for name in ("query", "key", "value"))
+    tensors = (call.arguments[argument.name] for argument in _DIFFERENTIABLE)
     return call.restore(*_Sharded.apply(exchange, *tensors))

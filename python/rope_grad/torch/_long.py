@@ -1,0 +1,216 @@
+"""A causal layer that takes linear time whatever it learns."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import count, number
+from .._rope import Rope
+from .._stream import Stream
+from ._functional import attention
+
+# A key's bias is this times a linear function, so that it soon outweighs thousands of other keys.
+_BIAS_GAIN = 4.0
+# The first head's gate starts out forgetting over this many tokens, and the last over the window.
+_SHORTEST_SPAN = 4.0
+
+
+class _Heads(NamedTuple):
+    """[batch, heads, n, width], and a decay or a bias [batch, heads, n]."""
+
+    query: Tensor
+    key: Tensor
+    value: Tensor
+    gate: Tensor
+
+
+class _Cache(NamedTuple):
+    """What the next token can see of the local heads, and the state of the global ones."""
+
+    key: Tensor
+    value: Tensor
+    log_decay: Tensor
+    key_mask: Tensor
+    stream: Stream | None
+
+
+class LongAttention(nn.Module):
+    """Causal self-attention in linear time, with two kinds of heads.
+
+    Local heads are wide, rotated and exact. Each has a forget gate, and sees the last `window`
+    tokens. Global heads see all earlier tokens through the polynomial. They are narrow and not
+    rotated, their logits stay within ±`logit_bound`, and each key has a bias of any size. Their
+    cost grows quickly with `global_key_dim` and `logit_bound`. Either kind may have no heads.
+
+    Input and output are [batch, n, embed_dim]. By default every 32 channels have three local heads
+    and two global ones.
+    """
+
+    def __init__(
+        self,
+        embed_dim: int,
+        *,
+        local_heads: int | None = None,
+        local_dim: int = 12,
+        window: int = 256,
+        rope_theta: float = 10000.0,
+        global_heads: int | None = None,
+        global_key_dim: int = 4,
+        global_value_dim: int = 8,
+        logit_bound: float = 4.0,
+        tolerance: float = 1e-3,
+    ) -> None:
+        super().__init__()
+        self.embed_dim = count("embed_dim", embed_dim, 1)
+        self.local_dim = count("local_dim", local_dim, 2)
+        if local_heads is None:
+            local_heads = max(1, 3 * embed_dim // 32)
+        if global_heads is None:
+            global_heads = max(1, embed_dim // 16)
+        self.local_heads = count("local_heads", local_heads)
+        self.global_heads = count("global_heads", global_heads)
+        if self.local_heads + self.global_heads == 0:
+            raise ValueError("local_heads and global_heads are both 0")
+        self.window = count("window", window, 1)
+        self.global_key_dim = count("global_key_dim", global_key_dim, 1)
+        self.global_value_dim = count("global_value_dim", global_value_dim, 1)
+        self.logit_bound = number("logit_bound", logit_bound)
+        if not 0 < self.logit_bound < math.inf:
+            raise ValueError(f"logit_bound must be positive and finite, but is {logit_bound}")
+        self.tolerance = number("tolerance", tolerance)
+        if not 0 < self.tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, but is {tolerance}")
+        self.rope = Rope(local_dim - local_dim % 2, rope_theta)
+        self.in_proj = nn.Linear(embed_dim, sum(self._projected_widths()), bias=False)
+        self.gate_bias = nn.Parameter(torch.empty(self.local_heads))
+        values = self.local_heads * local_dim + self.global_heads * global_value_dim
+        self.out_proj = nn.Linear(values, embed_dim, bias=False)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Spreads the gates' spans. The projections have a method of this name too."""
+        # logsigmoid(ln τ) is about −1/τ.
+        spans = math.log(_SHORTEST_SPAN), math.log(max(self.window, _SHORTEST_SPAN))
+        with torch.no_grad():
+            self.gate_bias.copy_(torch.linspace(*spans, self.local_heads))
+
+    def _projected_widths(self) -> list[int]:
+        local = (self.local_dim, self.local_dim, self.local_dim, 1)
+        far = (self.global_key_dim, self.global_key_dim, self.global_value_dim, 1)
+        return [self.local_heads * w for w in local] + [self.global_heads * w for w in far]
+
+    def _project(self, x: Tensor, key_mask: Tensor | None) -> tuple[_Heads, _Heads]:
+        if x.dim() != 3 or x.shape[2] != self.embed_dim:
+            raise ValueError(f"x must be [batch, n, {self.embed_dim}], but is {list(x.shape)}")
+        if key_mask is not None:
+            if key_mask.shape != x.shape[:2]:
+                shapes = f"{list(x.shape[:2])}, but is {list(key_mask.shape)}"
+                raise ValueError(f"key_mask must be {shapes}")
+            x = x.masked_fill(key_mask[..., None] == 0, 0)
+        projected = self.in_proj(x)
+        precise = projected.to(torch.promote_types(projected.dtype, torch.float32))
+        q, k, v, gate, far_q, far_k, far_v, bias = precise.split(self._projected_widths(), -1)
+
+        def by_head(part: Tensor, width: int) -> Tensor:
+            return part.unflatten(-1, (part.shape[-1] // width, width))
+
+        log_decay = nn.functional.logsigmoid(gate + self.gate_bias)
+        if key_mask is not None:
+            log_decay = log_decay.masked_fill(key_mask[..., None] == 0, 0)
+        local = [by_head(part, self.local_dim) for part in (q, k, v)]
+        far = [_unit(by_head(part, self.global_key_dim)) for part in (far_q, far_k)]
+        far.append(by_head(far_v, self.global_value_dim))
+        return (
+            _Heads(*(part.transpose(1, 2) for part in (*local, log_decay))),
+            _Heads(*(part.transpose(1, 2) for part in (*far, _BIAS_GAIN * bias))),
+        )
+
+    def _local_options(self) -> dict[str, Any]:
+        window = (self.window - 1, 0)
+        return {"rope": self.rope, "is_causal": True, "window_size": window, "method": "exact"}
+
+    def _global_options(self) -> dict[str, Any]:
+        bound = self.logit_bound
+        return {"scale": bound, "logit_bound": bound, "tolerance": self.tolerance}
+
+    def _combine(self, outputs: list[Tensor], x: Tensor) -> Tensor:
+        heads = torch.cat([heads.transpose(1, 2).flatten(2).to(x.dtype) for heads in outputs], 2)
+        out: Tensor = self.out_proj(heads)
+        return out
+
+    def forward(
+        self,
+        x: Tensor,
+        key_mask: Tensor | None = None,
+        segment_ids: Tensor | None = None,
+        *,
+        attend: Callable[..., Tensor] = attention,
+    ) -> Tensor:
+        """`key_mask` is false at padding, which is not read. `segment_ids` packs several sequences.
+
+        Both are [batch, n]. With `attend=sharded_attention`, `x` is this rank's slice.
+        """
+        local, far = self._project(x, key_mask)
+        pattern = {"key_mask": key_mask, "segment_ids": segment_ids}
+        outputs = []
+        # Unit vectors must not be rounded to the type of an autocast.
+        with torch.autocast("cpu", enabled=False):
+            if self.local_heads:
+                options = self._local_options() | pattern
+                outputs.append(attend(*local[:3], log_decay=local.gate, **options))
+            if self.global_heads:
+                options = self._global_options() | pattern | {"unit_vectors": True}
+                outputs.append(attend(*far[:3], key_bias=far.gate, is_causal=True, **options))
+        return self._combine(outputs, x)
+
+    @torch.no_grad()
+    def decode(
+        self, x: Tensor, cache: Any = None, key_mask: Tensor | None = None
+    ) -> tuple[Tensor, Any]:
+        """The rows of `forward` for the next tokens, and the cache for those after them.
+
+        `cache` is None at first. Neither its size nor the time for a token grows with the length.
+        It is never changed, so one can be continued in several ways. There are no gradients.
+        """
+        local, far = self._project(x, key_mask)
+        mask = torch.ones(x.shape[:2], dtype=torch.bool) if key_mask is None else key_mask != 0
+        seen = [local.key, local.value, local.gate, mask[:, None]]
+        if cache is None:
+            options = self._global_options() | {"threads": torch.get_num_threads()}
+            stream = Stream(**options) if self.global_heads else None
+        elif not isinstance(cache, _Cache):
+            raise TypeError(f"cache must come from decode, but is {type(cache).__name__}")
+        elif cache.key.shape[:2] != local.key.shape[:2]:
+            raise ValueError("cache is of another batch or another layer")
+        else:
+            stream = copy.copy(cache.stream)
+            seen = [torch.cat(pair, 2) for pair in zip(cache[:4], seen, strict=True)]
+        key, value, log_decay, seen_mask = seen
+        outputs = []
+        if self.local_heads:
+            # Only differences of positions matter, so they may count from the start of the cache.
+            earlier = key.shape[2] - x.shape[1]
+            options = self._local_options() | {"key_mask": seen_mask[:, 0], "query_offset": earlier}
+            with torch.autocast("cpu", enabled=False):
+                outputs.append(attention(local.query, key, value, log_decay=log_decay, **options))
+        if stream is not None:
+            q, k, v, bias = (part.numpy() for part in far)
+            pushed = stream.push(q, k, v, key_bias=bias, key_mask=mask.numpy())
+            outputs.append(torch.from_numpy(pushed))
+        first = max(0, key.shape[2] - (self.window - 1))
+        key, value, log_decay, seen_mask = (part[:, :, first:].clone() for part in seen)
+        return self._combine(outputs, x), _Cache(key, value, log_decay, seen_mask, stream)
+
+    def extra_repr(self) -> str:
+        local = f"local_heads={self.local_heads}, local_dim={self.local_dim}, window={self.window}"
+        widths = f"global_key_dim={self.global_key_dim}, global_value_dim={self.global_value_dim}"
+        far = f"global_heads={self.global_heads}, {widths}, logit_bound={self.logit_bound}"
+        return f"{local}, {far}"
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return nn.functional.normalize(vectors, dim=-1)
