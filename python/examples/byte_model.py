@@ -1,52 +1,32 @@
-"""A small byte-level language model, and its training loop."""
+"""A small byte-level language model: training, measuring and sampling."""
 
 import math
-import time
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from pydoc_data.topics import topics
+from typing import Any
 
 import torch
-from rope_grad.torch import BoundedAttention
 from torch import Tensor, nn
 from torch.nn import functional
 
-WIDTH, HEADS, LAYERS = 64, 4, 2
+WIDTH, LAYERS = 64, 2
+# The bytes that the convolution reads.
+REACH = 4
 
 
 def read_text(path: Path | None) -> Tensor:
-    """The bytes of a file, or by default of the language reference that comes with Python."""
-    text = "\n".join(topics.values()).encode() if path is None else path.read_bytes()
-    return torch.tensor(list(text))
-
-
-class FusedBoundedAttention(BoundedAttention):
-    """The same layer on PyTorch's fused kernel."""
-
-    def attend(self, query: Tensor, key: Tensor, value: Tensor, key_mask: Tensor | None) -> Tensor:
-        assert self.rope is not None and key_mask is None
-        frequencies = torch.tensor(self.rope.frequencies, dtype=torch.float64)
-        angles = torch.arange(query.shape[-2])[:, None] * frequencies
-        cos, sin = angles.cos().float(), angles.sin().float()
-
-        def turned(x: Tensor) -> Tensor:
-            a, b = x.chunk(2, -1)
-            # The fused kernel needs keys as wide as values.
-            padding = x.new_zeros(*x.shape[:-1], self.value_dim - self.key_dim)
-            return torch.cat([a * cos - b * sin, a * sin + b * cos, padding], -1)
-
-        with nn.attention.sdpa_kernel(nn.attention.SDPBackend.FLASH_ATTENTION):
-            return functional.scaled_dot_product_attention(
-                turned(query), turned(key), value, is_causal=True, scale=self.logit_bound
-            )
+    """The bytes of a file, or by default of the top-level modules of Python's own library."""
+    files = [path] if path else sorted(Path(os.__file__).parent.glob("*.py"))
+    return torch.tensor(list(b"".join(file.read_bytes() for file in files)), dtype=torch.long)
 
 
 class Block(nn.Module):
-    def __init__(self, attention: nn.Module | None) -> None:
+    def __init__(self, attention: nn.Module | None, hidden: int) -> None:
         super().__init__()
         self.attention, self.norm = attention, nn.LayerNorm(WIDTH)
         self.mlp = nn.Sequential(
-            nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 2 * WIDTH), nn.GELU(), nn.Linear(2 * WIDTH, WIDTH)
+            nn.LayerNorm(WIDTH), nn.Linear(WIDTH, hidden), nn.GELU(), nn.Linear(hidden, WIDTH)
         )
 
     def forward(self, x: Tensor) -> Tensor:
@@ -58,40 +38,61 @@ class Block(nn.Module):
 class ByteModel(nn.Module):
     """An embedding, a causal convolution over four bytes, and two blocks."""
 
-    def __init__(self, attention: Callable[[], nn.Module | None], seed: int = 0) -> None:
+    def __init__(
+        self, attention: Callable[[], nn.Module | None], seed: int = 0, hidden: int = 2 * WIDTH
+    ) -> None:
         super().__init__()
         torch.manual_seed(seed)
-        self.embedding, self.mix = (
-            nn.Embedding(256, WIDTH),
-            nn.Conv1d(WIDTH, WIDTH, 4, groups=WIDTH),
-        )
-        self.rest = nn.Sequential(
-            *(Block(attention()) for _ in range(LAYERS)), nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 256)
-        )
+        self.embedding = nn.Embedding(256, WIDTH)
+        self.mix = nn.Conv1d(WIDTH, WIDTH, REACH, groups=WIDTH)
+        self.blocks = nn.Sequential(*(Block(attention(), hidden) for _ in range(LAYERS)))
+        self.head = nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 256))
+
+    def embed(self, text: Tensor) -> Tensor:
+        mixed: Tensor = self.mix(functional.pad(self.embedding(text).mT, (REACH - 1, 0)))
+        return mixed.mT.contiguous()
 
     def forward(self, window: Tensor) -> Tensor:
         """The bits for each byte of `window`, given those before it."""
-        x = self.mix(functional.pad(self.embedding(window[:, :-1]).mT, (3, 0))).mT.contiguous()
-        return functional.cross_entropy(
-            self.rest(x).flatten(0, 1), window[:, 1:].flatten()
-        ) / math.log(2)
+        logits = self.head(self.blocks(self.embed(window[:, :-1])))
+        return functional.cross_entropy(logits.flatten(0, 1), window[:, 1:].flatten()) / math.log(2)
 
 
 def train(
-    model: ByteModel, text: Tensor, steps: int, batch: int, context: int
-) -> Iterator[tuple[float, float]]:
-    """Yields the loss and the seconds of each step. The windows are the same at every run."""
-    optimizer, generator = (
-        torch.optim.AdamW(model.parameters(), 1e-2),
-        torch.Generator().manual_seed(1),
-    )
+    model: ByteModel, text: Tensor, steps: int, batch: int, context: int, seed: int = 0
+) -> Iterator[float]:
+    """Yields the loss of each step. The windows depend on the seed alone."""
+    optimizer = torch.optim.AdamW(model.parameters(), 1e-2)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps, 1e-3)
+    generator = torch.Generator().manual_seed(1 + seed)
     for _ in range(steps):
-        start = time.perf_counter()
         firsts = torch.randint(len(text) - context, (batch, 1), generator=generator)
         loss = model(text[firsts + torch.arange(context + 1)])
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
         schedule.step()
-        yield loss.item(), time.perf_counter() - start
+        yield loss.item()
+
+
+@torch.no_grad()
+def held_out_loss(model: ByteModel, text: Tensor, context: int) -> float:
+    windows = text.unfold(0, context + 1, context)
+    return float(torch.stack([model(window[None]) for window in windows]).mean())
+
+
+@torch.no_grad()
+def sample(model: ByteModel, prompt: bytes, length: int, temperature: float) -> Iterator[int]:
+    """Continues a prompt, for a model whose attention can `decode`."""
+    blocks: list[Any] = list(model.blocks)
+    caches = [None] * len(blocks)
+    recent, new = list(prompt), len(prompt)
+    for _ in range(length):
+        x = model.embed(torch.tensor([recent]))[:, -new:]
+        for layer, block in enumerate(blocks):
+            attended, caches[layer] = block.attention.decode(block.norm(x), caches[layer])
+            x = x + attended
+            x = x + block.mlp(x)
+        byte = int(torch.multinomial((model.head(x[0, -1]) / temperature).softmax(0), 1))
+        recent, new = [*recent, byte][-REACH:], 1
+        yield byte

@@ -4,14 +4,15 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from pydoc_data.topics import topics
 from statistics import mean
 
 import torch
-from byte_model import HEADS, WIDTH, ByteModel, read_text, train
+from byte_model import WIDTH, ByteModel, read_text, train
 from rope_grad.torch import BoundedAttention, attention
 from torch import Tensor, nn
 
-CONTEXT, BATCH = 256, 16
+CONTEXT, BATCH, HEADS = 256, 16, 4
 
 
 class UnboundedAttention(BoundedAttention):
@@ -29,7 +30,8 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()
-    text = read_text(options.text)
+    reference = list("\n".join(topics.values()).encode())
+    text = read_text(options.text) if options.text else torch.tensor(reference)
     training, held_out = text.tensor_split([len(text) * 9 // 10])
     kinds: dict[str, Callable[[], nn.Module | None]] = {"no attention": lambda: None}
     for width, bound in ((8, 1), (8, 2), (4, 8), (8, 8)):

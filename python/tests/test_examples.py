@@ -1,4 +1,4 @@
-"""The README's example, and the short form of the training run."""
+"""The README's example, and the short forms of the training runs."""
 
 import csv
 import re
@@ -21,15 +21,36 @@ def test_the_python_examples_of_the_manual_run():
         exec(block, {})
 
 
-def test_both_ways_of_training_follow_one_curve(tmp_path):
-    script = ROOT / "python/examples/train_byte_model.py"
-    subprocess.run([sys.executable, script, "--quick", "-o", tmp_path], check=True)
-    with open(tmp_path / "training.csv") as file:
-        rows = list(csv.DictReader(file))
-    theirs, ours = (
-        [float(row["loss"]) for row in rows if row["attention"] == name]
-        for name in ("PyTorch", "rope-grad")
-    )
+def example(name, *arguments):
+    command = [sys.executable, ROOT / f"python/examples/{name}.py", *arguments]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+
+
+def quick_rows(name, folder):
+    example(name, "--quick", "-o", folder)
+    assert (folder / f"{name}.svg").read_text().count("<path") > 10
+    with open(folder / f"{name}.csv") as file:
+        return list(csv.DictReader(file))
+
+
+def test_five_models_of_one_size_learn_text_and_the_saved_one_writes(tmp_path):
+    rows = quick_rows("text", tmp_path)
+    sizes = [int(row["parameters"]) for row in rows]
+    assert len(rows) == 5 and max(sizes) <= 1.1 * min(sizes)
+    assert all(float(row["held_out"]) < 5 for row in rows)
+    written = example("sample", tmp_path / "long.pt", "--prompt", "import ", "--length", "100")
+    assert written.startswith(b"import ") and len(written) == 108
+    assert sum(byte < 128 for byte in written) > 100
+
+
+def test_only_global_heads_recall_from_afar(tmp_path):
+    rows = quick_rows("recall", tmp_path)
+    far = {row["attention"]: float(row["accuracy"]) for row in rows if row["length"] == "4096"}
+    assert far["long"] > 0.5 and far["local"] < 0.2
+
+
+def test_training_follows_one_curve_on_both_kernels(tmp_path):
+    rows = [row for row in quick_rows("speed", tmp_path) if row["measure"] == "loss"]
+    theirs, ours = ([float(row[side]) for row in rows] for side in ("pytorch", "rope_grad"))
     assert ours != theirs and ours[-1] < 0.9 * ours[0]
-    assert all(abs(a / b - 1) <= 0.005 for a, b in zip(ours, theirs, strict=True))
-    assert (tmp_path / "training.svg").read_text().count("<path") > 10
+    assert all(abs(a / b - 1) <= 1e-4 for a, b in zip(ours, theirs, strict=True))

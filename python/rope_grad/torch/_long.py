@@ -116,7 +116,7 @@ class LongAttention(nn.Module):
         q, k, v, gate, far_q, far_k, far_v, bias = precise.split(self._projected_widths(), -1)
 
         def by_head(part: Tensor, width: int) -> Tensor:
-            return part.unflatten(-1, (part.shape[-1] // width, width))
+            return torch.unflatten(part, -1, (part.shape[-1] // width, width))
 
         log_decay = nn.functional.logsigmoid(gate + self.gate_bias)
         if key_mask is not None:
@@ -136,6 +136,9 @@ class LongAttention(nn.Module):
     def _global_options(self) -> dict[str, Any]:
         bound = self.logit_bound
         return {"scale": bound, "logit_bound": bound, "tolerance": self.tolerance}
+
+    def _new_stream(self) -> Stream:
+        return Stream(threads=torch.get_num_threads(), **self._global_options())
 
     def _combine(self, outputs: list[Tensor], x: Tensor) -> Tensor:
         heads = torch.cat([heads.transpose(1, 2).flatten(2).to(x.dtype) for heads in outputs], 2)
@@ -180,8 +183,7 @@ class LongAttention(nn.Module):
         mask = torch.ones(x.shape[:2], dtype=torch.bool) if key_mask is None else key_mask != 0
         seen = [local.key, local.value, local.gate, mask[:, None]]
         if cache is None:
-            options = self._global_options() | {"threads": torch.get_num_threads()}
-            stream = Stream(**options) if self.global_heads else None
+            stream = self._new_stream() if self.global_heads else None
         elif not isinstance(cache, _Cache):
             raise TypeError(f"cache must come from decode, but is {type(cache).__name__}")
         elif cache.key.shape[:2] != local.key.shape[:2]:
@@ -194,7 +196,8 @@ class LongAttention(nn.Module):
         if self.local_heads:
             # Only differences of positions matter, so they may count from the start of the cache.
             earlier = key.shape[2] - x.shape[1]
-            options = self._local_options() | {"key_mask": seen_mask[:, 0], "query_offset": earlier}
+            options = self._local_options()
+            options.update(key_mask=seen_mask[:, 0], query_offset=earlier)
             with torch.autocast("cpu", enabled=False):
                 outputs.append(attention(local.query, key, value, log_decay=log_decay, **options))
         if stream is not None:
