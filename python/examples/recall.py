@@ -25,15 +25,15 @@ class Stage(NamedTuple):
 
 
 CURRICULUM = (
-    Stage(64, 32, 1000, 1e-2),
-    Stage(512, 8, 300, 5e-3),
-    Stage(4096, 2, 150, 3e-3),
+    Stage(64, 32, 300, 1e-2),
+    Stage(512, 8, 300, 1e-2),
+    Stage(4096, 2, 200, 5e-3),
     Stage(65536, 1, 40, 1e-3),
 )
 # Lengths, each with its number of sequences.
 TESTS = {64: 64, 512: 64, 4096: 64, 65536: 32, 2**20: 4}
-QUICK_CURRICULUM = (Stage(48, 16, 300, 1e-2), Stage(512, 2, 20, 3e-3))
-QUICK_TESTS = {48: 16, 4096: 16}
+QUICK_CURRICULUM = (Stage(64, 16, 100, 1e-2), Stage(512, 4, 200, 1e-2))
+QUICK_TESTS = {64: 16, 4096: 16}
 
 
 def draw(batch: int, length: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:

@@ -44,7 +44,8 @@ class LongAttention(nn.Module):
     Local heads are wide, rotated and exact. Each has a forget gate, and sees the last `window`
     tokens. Global heads see all earlier tokens through the polynomial. They are narrow and not
     rotated, their logits stay within ±`logit_bound`, and each key has a bias of any size. Their
-    cost grows quickly with `global_key_dim` and `logit_bound`. Either kind may have no heads.
+    cost grows quickly with `global_key_dim` and `logit_bound`, and their output has a learned gain
+    that starts at 0. Either kind may have no heads.
 
     Input and output are [batch, n, embed_dim]. By default every 32 channels have three local heads
     and two global ones.
@@ -87,16 +88,20 @@ class LongAttention(nn.Module):
         self.rope = Rope(local_dim - local_dim % 2, rope_theta)
         self.in_proj = nn.Linear(embed_dim, sum(self._projected_widths()), bias=False)
         self.gate_bias = nn.Parameter(torch.empty(self.local_heads))
+        self.global_gain = nn.Parameter(torch.empty(self.global_heads))
         values = self.local_heads * local_dim + self.global_heads * global_value_dim
         self.out_proj = nn.Linear(values, embed_dim, bias=False)
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
-        """Spreads the gates' spans. The projections have a method of this name too."""
+        """Spreads the spans, and mutes the global heads. The projections reset themselves."""
         # logsigmoid(ln τ) is about −1/τ.
         spans = math.log(_SHORTEST_SPAN), math.log(max(self.window, _SHORTEST_SPAN))
         with torch.no_grad():
             self.gate_bias.copy_(torch.linspace(*spans, self.local_heads))
+            # An untrained global head adds much the same noise to every token. It does not average
+            # out over a sequence, and so drowns the gradients of all else.
+            self.global_gain.zero_()
 
     def _projected_widths(self) -> list[int]:
         local = (self.local_dim, self.local_dim, self.local_dim, 1)
@@ -141,6 +146,8 @@ class LongAttention(nn.Module):
         return Stream(threads=torch.get_num_threads(), **self._global_options())
 
     def _combine(self, outputs: list[Tensor], x: Tensor) -> Tensor:
+        if self.global_heads:
+            outputs[-1] = outputs[-1] * self.global_gain[:, None, None]
         heads = torch.cat([heads.transpose(1, 2).flatten(2).to(x.dtype) for heads in outputs], 2)
         out: Tensor = self.out_proj(heads)
         return out
