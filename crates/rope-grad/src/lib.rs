@@ -17,7 +17,7 @@ mod progress;
 mod report;
 mod rope;
 
-pub use attention::{Attention, Forward, Gradients, Inputs, Saved};
+pub use attention::{Attention, Forward, Gradients, Inputs, Mask, Saved};
 #[cfg(feature = "config")]
 pub use config::{ModelConfig, ModelSettings};
 pub use error::Error;

@@ -10,6 +10,8 @@ pub(crate) const MAX_HEADS: usize = 1 << 22;
 pub(crate) const MAX_WIDTH: usize = 1 << 14;
 /// Positions up to here are exact in `f64`.
 pub(crate) const MAX_POSITION: u64 = 1 << 52;
+/// Soft caps whose reciprocals stay well within `f32`.
+pub(crate) const SOFTCAPS: std::ops::RangeInclusive<f64> = 1e-10..=1e30;
 pub(crate) const DEFAULT_MEMORY: usize = 1 << 30;
 
 pub(crate) fn check_tolerance(tolerance: f64) -> Result<(), Error> {

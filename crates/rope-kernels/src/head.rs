@@ -3,7 +3,9 @@
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
-use crate::job::{Backward, Job, Side, Slice, Span, Spans, TotalSink, check_widths, entries};
+use crate::job::{
+    Backward, Job, Scores, Side, Slice, Span, Spans, TotalSink, check_widths, entries,
+};
 use crate::memory::{with_room, zeros};
 use crate::{Carried, Context, Error, Expansion, Real, require};
 
@@ -67,6 +69,7 @@ impl<'a, T: Real> Head<'a, T> {
             },
             spans: Spans::new(&table, 1),
             levels: None,
+            scores: Scores::default(),
             query_rows: 0..table.len(),
             key_rows: 0..paired_rows(self.keys, self.values)?,
         })
@@ -110,6 +113,7 @@ impl<'a, T: Real> Head<'a, T> {
             key_sink: &|rows, sums| keys.add(rows, sums),
             value_sink: &|rows, sums| values.add(rows, sums),
             level_sink: &|_, _| (),
+            bias_sink: None,
         };
         self.with_job(|job| run(job, &pass))?;
         Ok(Gradients {

@@ -1,12 +1,11 @@
 //! The tensors of one call, and the rules that their shapes follow.
 
-use ndarray::{ArrayView2, ArrayView3, ArrayView4, Ix2, Ix3, Ix4};
-use serde::{Deserialize, Serialize};
+use ndarray::{ArrayView1, ArrayView2, ArrayView3, ArrayView4, Ix1, Ix2, Ix3, Ix4, s};
 
-use super::View;
-use crate::Error;
+use super::{Heads, Mask, View, check_widths};
 use crate::error::ensure;
-use crate::limits::{MAX_HEADS, MAX_POSITION, MAX_WIDTH, check_entries};
+use crate::limits::{MAX_HEADS, MAX_POSITION, check_entries};
+use crate::{Error, Real};
 
 /// Queries, keys and values before rotation, as views with any strides.
 #[derive(Clone, Debug)]
@@ -21,6 +20,8 @@ pub struct Inputs<'a, T> {
     pub(crate) segment_ids: Option<View<'a, i64, Ix2>>,
     pub(crate) key_bias: Option<View<'a, T, Ix3>>,
     pub(crate) log_decay: Option<View<'a, T, Ix3>>,
+    pub(crate) sinks: Option<View<'a, T, Ix1>>,
+    pub(crate) attn_mask: Option<Mask<'a, T>>,
     /// What earlier tokens of a stream have used.
     pub(crate) earlier_gating: Gating,
 }
@@ -31,48 +32,6 @@ pub(crate) enum Gating {
     None,
     Shared,
     Separate,
-}
-
-/// The sizes that do not depend on the length.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Heads {
-    pub batch: usize,
-    pub query_heads: usize,
-    pub key_heads: usize,
-    pub widths: [usize; 2],
-    /// How often each key head is worked on: once, or once for each query head if their gates differ.
-    pub copies: usize,
-}
-
-impl Heads {
-    /// The heads that are worked on in one entry of the batch.
-    pub(crate) fn in_an_entry(&self) -> usize {
-        self.key_heads * self.copies
-    }
-
-    /// The same over the whole batch.
-    pub(crate) fn count(&self) -> usize {
-        self.batch * self.in_an_entry()
-    }
-
-    /// The query heads of each.
-    pub(crate) fn group(&self) -> usize {
-        (self.query_heads.checked_div(self.in_an_entry())).unwrap_or(1)
-    }
-
-    pub(crate) fn without_copies(self) -> Self {
-        Self { copies: 1, ..self }
-    }
-}
-
-impl std::fmt::Display for Heads {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "batch {}, {} query heads, {} key heads and widths {:?}",
-            self.batch, self.query_heads, self.key_heads, self.widths
-        )
-    }
 }
 
 impl<'a, T> Inputs<'a, T> {
@@ -89,6 +48,8 @@ impl<'a, T> Inputs<'a, T> {
             segment_ids: None,
             key_bias: None,
             log_decay: None,
+            sinks: None,
+            attn_mask: None,
             earlier_gating: Gating::None,
         }
     }
@@ -147,17 +108,62 @@ impl<'a, T> Inputs<'a, T> {
         }
     }
 
+    /// One more logit in each row's denominator and log-sum-exp, with no value: one for each query
+    /// head, or one for all. It is neither capped nor decayed. −∞ is no sink.
+    pub fn sinks(self, sinks: impl Into<Option<ArrayView1<'a, T>>>) -> Self {
+        Self {
+            sinks: sinks.into(),
+            ..self
+        }
+    }
+
+    /// Hides pairs of a query and a key, or adds to their logits, on top of all other options.
+    pub fn attn_mask(self, mask: impl Into<Option<Mask<'a, T>>>) -> Self {
+        Self {
+            attn_mask: mask.into(),
+            ..self
+        }
+    }
+
+    /// The mask, if it is one more bias for each key.
+    pub(crate) fn mask_by_key(&self) -> Option<Mask<'a, T>> {
+        self.attn_mask.filter(Mask::is_by_key)
+    }
+
+    /// The mask, if the kernels must read it pair by pair.
+    pub(crate) fn dense_mask(&self) -> Option<Mask<'a, T>> {
+        self.attn_mask.filter(|mask| !mask.is_by_key())
+    }
+
+    /// These inputs with their mask in its cheapest form. Their shapes must have been checked.
+    pub(crate) fn narrowed(&self) -> Self
+    where
+        T: Real,
+    {
+        let mut inputs = self.clone();
+        inputs.attn_mask = self.attn_mask.map(Mask::narrowed);
+        if let (Some(Mask::Boolean(flags)), None) = (inputs.attn_mask, self.key_mask)
+            && flags.shape()[1..] == [1, 1, self.keys()]
+        {
+            inputs.key_mask = Some(flags.slice_move(s![.., 0, 0, ..]));
+            inputs.attn_mask = None;
+        }
+        inputs
+    }
+
     pub(crate) fn gates(&self) -> [(&'static str, Option<ArrayView3<'a, T>>); 2] {
         [("key_bias", self.key_bias), ("log_decay", self.log_decay)]
     }
 
     pub(crate) fn gating(&self) -> Gating {
-        let of = |gate: ArrayView3<'_, T>| match gate.dim().1 {
-            heads if heads == 1 || heads == self.k.dim().1 => Gating::Shared,
-            _ => Gating::Separate,
+        let of = |heads: usize| match heads == 1 || heads == self.k.dim().1 {
+            true => Gating::Shared,
+            false => Gating::Separate,
         };
         let gates = self.gates().into_iter().filter_map(|(_, gate)| gate);
-        gates.map(of).fold(self.earlier_gating, Gating::max)
+        let heads = gates.map(|gate| gate.dim().1);
+        let heads = heads.chain(self.mask_by_key().map(|mask| mask.shape()[1]));
+        heads.map(of).fold(self.earlier_gating, Gating::max)
     }
 
     /// See [`Heads::copies`].
@@ -243,6 +249,24 @@ impl<'a, T> Inputs<'a, T> {
                  where any axis may be 1, but has [{rows}, {heads}, {columns}]"
             );
         }
+        let pairs = [batch, query_heads, queries, keys];
+        let mask = self.attn_mask.map_or(pairs, |mask| mask.shape());
+        ensure!(
+            mask.iter()
+                .zip(pairs)
+                .all(|(&own, full)| own == 1 || own == full),
+            Shape,
+            "attn_mask must broadcast to {pairs:?}, but has shape {mask:?}"
+        );
+        if let Some(Mask::Trained(_)) = self.attn_mask {
+            check_entries("grad_attn_mask", &mask)?;
+        }
+        let sinks = self.sinks.map_or(1, |sinks| sinks.len());
+        ensure!(
+            sinks == 1 || sinks == query_heads,
+            Shape,
+            "sinks must have shape [{query_heads}], but has [{sinks}]"
+        );
         let by_slot = [
             ("segment_ids cover", self.segment_ids.is_some()),
             ("log_decay covers", self.log_decay.is_some()),
@@ -286,18 +310,4 @@ impl<'a, T> Inputs<'a, T> {
         let queries = end(self.query_positions, start + query_offset + self.queries());
         queries.max(end(self.key_positions, start + self.keys()))
     }
-}
-
-pub(crate) fn check_widths(widths: [usize; 2]) -> Result<(), Error> {
-    ensure!(
-        !widths.contains(&0),
-        Shape,
-        "the widths of keys and values must be at least 1, but are {widths:?}"
-    );
-    ensure!(
-        widths.iter().all(|&width| width <= MAX_WIDTH),
-        TooLarge,
-        "the widths of keys and values are {widths:?}; the limit is {MAX_WIDTH}"
-    );
-    Ok(())
 }

@@ -2,12 +2,16 @@
 //!
 //! These types only hold and check. Their work is done in `engine`, and offered in `modes`.
 
+mod heads;
 mod inputs;
+mod mask;
 mod options;
 mod results;
 
+pub(crate) use heads::{Heads, check_widths};
+pub(crate) use inputs::Gating;
 pub use inputs::Inputs;
-pub(crate) use inputs::{Gating, Heads, check_widths};
+pub use mask::Mask;
 pub use options::Attention;
 pub(crate) use options::Window;
 pub use results::{Forward, Gradients, Saved};

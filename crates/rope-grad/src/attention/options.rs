@@ -1,7 +1,7 @@
 //! The options of a call, and the values that each may take.
 
 use crate::error::ensure;
-use crate::limits::{DEFAULT_MEMORY, MAX_POSITION, check_tolerance};
+use crate::limits::{DEFAULT_MEMORY, MAX_POSITION, SOFTCAPS, check_tolerance};
 use crate::{Error, InstructionSet, Method, Progress, Rope};
 
 /// How many keys before and after its own slot a query sees, if there is a limit.
@@ -21,6 +21,9 @@ pub struct Attention {
     pub(crate) window: Window,
     pub(crate) return_lse: bool,
     pub(crate) scale: Option<f64>,
+    pub(crate) softcap: Option<f64>,
+    pub(crate) dropout_p: f64,
+    pub(crate) dropout_seed: u64,
     pub(crate) tolerance: f64,
     pub(crate) logit_bound: Option<f64>,
     pub(crate) unit_vectors: bool,
@@ -42,6 +45,9 @@ impl Default for Attention {
             window: Window::default(),
             return_lse: false,
             scale: None,
+            softcap: None,
+            dropout_p: 0.0,
+            dropout_seed: 0,
             tolerance: 1e-3,
             logit_bound: None,
             unit_vectors: false,
@@ -106,6 +112,27 @@ impl Attention {
     pub fn scale(self, scale: impl Into<Option<f64>>) -> Self {
         Self {
             scale: scale.into(),
+            ..self
+        }
+    }
+
+    /// Turns each scaled logit `x` into `cap · tanh(x / cap)`, before any bias. The exact method runs.
+    pub fn softcap(self, cap: impl Into<Option<f64>>) -> Self {
+        Self {
+            softcap: cap.into(),
+            ..self
+        }
+    }
+
+    /// Drops each weight with the chance `p`, after the softmax, and divides the others by `1 − p`.
+    /// Unless `p` is 0, the exact method runs.
+    ///
+    /// Which are dropped depends only on `seed`, the entry of the batch, the query head, the query's
+    /// slot and the key's index. Give each step of training a new seed, and both its passes the same.
+    pub fn dropout_p(self, p: f64, seed: u64) -> Self {
+        Self {
+            dropout_p: p,
+            dropout_seed: seed,
             ..self
         }
     }
@@ -212,6 +239,18 @@ impl Attention {
             Setting,
             "the input epsilon must lie between 0 and 0.25, but is {epsilon}"
         );
+        let cap = self.softcap.unwrap_or(1.0);
+        ensure!(
+            SOFTCAPS.contains(&cap),
+            Setting,
+            "softcap must lie between 1e-10 and 1e30, but is {cap}"
+        );
+        ensure!(
+            (0.0..=1.0).contains(&self.dropout_p),
+            Setting,
+            "dropout_p must lie between 0 and 1, but is {}",
+            self.dropout_p
+        );
         ensure!(
             self.query_offset as u64 <= MAX_POSITION,
             TooLarge,
@@ -219,6 +258,15 @@ impl Attention {
             self.query_offset
         );
         Ok(())
+    }
+
+    /// The factor on the weights that dropout keeps.
+    pub(crate) fn dropout_gain(&self) -> f64 {
+        if self.dropout_p < 1.0 {
+            (1.0 - self.dropout_p).recip()
+        } else {
+            0.0
+        }
     }
 
     /// The stated bound, widened for the rounding of queries and keys.

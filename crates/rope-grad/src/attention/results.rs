@@ -1,6 +1,6 @@
 //! What the two passes return.
 
-use ndarray::{Array3, Array4, ArrayView4, Ix4};
+use ndarray::{Array1, Array3, Array4, ArrayView4, Ix4};
 
 use super::View;
 use crate::Report;
@@ -54,6 +54,10 @@ pub struct Gradients<T> {
     pub key_bias: Option<Array3<T>>,
     /// For [`crate::Inputs::log_decay`], likewise.
     pub log_decay: Option<Array3<T>>,
+    /// For [`crate::Inputs::sinks`], likewise.
+    pub sinks: Option<Array1<T>>,
+    /// For a [`crate::Mask::Trained`], likewise.
+    pub attn_mask: Option<Array4<T>>,
     /// The plans, and the bounds on `out` and on each gradient: `grad_q`, `grad_key_bias` and so on.
     pub report: Report,
 }

@@ -6,29 +6,40 @@
 //!
 //! and `grad_key_bias = γᵀ 1`.
 
-use ndarray::{Array, Dimension, Ix4};
+use ndarray::{Array, Array4, Axis, Dimension, Ix4, s};
 
 use super::arithmetic::all_finite;
 use super::call::Call;
 use super::decay_gradient::Memory;
 use super::head::{HeadPlan, Parts};
 use super::head_backward::{HeadResult, NAMES, Pass};
+use super::mask::MaskGradient;
 use super::reduction::{self, Reduced};
 use super::upstream::Upstream;
 use crate::memory::{Reserved, entries_of};
-use crate::{Error, Gradients, Inputs, Real, Report};
+use crate::{Error, Gradients, Inputs, Mask, Real, Report};
 
 /// The memory for [`Gradients`], for inputs whose shapes are checked.
-pub(crate) struct GradientSpace<T>([Reserved<T, Ix4>; 3]);
+pub(crate) struct GradientSpace<T> {
+    rows: [Reserved<T, Ix4>; 3],
+    /// For a dense mask that is trained.
+    mask: Option<Reserved<T, Ix4>>,
+}
 
 impl<T: Real> GradientSpace<T> {
     pub(crate) fn new(inputs: &Inputs<'_, T>) -> Result<Self, Error> {
         let copied = |(batch, heads, keys, width)| (batch, heads * inputs.copies(), keys, width);
-        Ok(Self([
-            Reserved::new("grad_q", inputs.q.dim())?,
-            Reserved::new("grad_k", copied(inputs.k.dim()))?,
-            Reserved::new("grad_v", copied(inputs.v.dim()))?,
-        ]))
+        Ok(Self {
+            rows: [
+                Reserved::new("grad_q", inputs.q.dim())?,
+                Reserved::new("grad_k", copied(inputs.k.dim()))?,
+                Reserved::new("grad_v", copied(inputs.v.dim()))?,
+            ],
+            mask: match inputs.dense_mask() {
+                Some(Mask::Trained(terms)) => Some(Reserved::new(NAMES[6], terms.dim())?),
+                _ => None,
+            },
+        })
     }
 }
 
@@ -40,37 +51,10 @@ impl<T: Real> Call<'_, T> {
         upstream: &Upstream<'_, T>,
         space: GradientSpace<T>,
     ) -> Result<Gradients<T>, Error> {
-        let [mut q, mut k, mut v] = space.0.map(Reserved::zeros);
-        let [for_q, for_k, for_v] = [&mut q, &mut k, &mut v].map(|all| self.split(entries_of(all)));
-        let outputs = for_q.zip(for_k).zip(for_v).map(|((q, k), v)| [q, k, v]);
-        let heads = self.each_planned_head(plans, outputs, |head, mut outputs, context| {
-            let parts = parts(head.index);
-            let plan = &plans[head.index];
-            let memory = (head.gates.filter(|_| self.inputs.log_decay.is_some()))
-                .map(|gates| Memory::new(head, gates, plan, self.options.query_offset));
-            let pass = Pass::new(
-                head,
-                plan,
-                &parts,
-                upstream.of(head),
-                memory.transpose()?,
-                context,
-            );
-            let first_slot = self.options.query_offset;
-            let result =
-                pass.and_then(|pass| pass.run(&mut outputs, self.rotation_gain(), first_slot));
-            match result {
-                Err(Error::Overflow(_)) if self.options.loss_scaling => {
-                    outputs.iter_mut().for_each(|output| output.fill(T::nan()));
-                    let keys = head.gates.map_or(0, |_| head.key_tokens());
-                    Ok(HeadResult {
-                        bounds: [f64::INFINITY; 5],
-                        gates: [vec![f64::NAN; keys], vec![f64::NAN; keys]],
-                    })
-                }
-                result => result,
-            }
-        })?;
+        let mut rows = space.rows.map(Reserved::zeros);
+        let mut dense = space.mask.map(Reserved::zeros);
+        let heads = self.each_pass(plans, parts, upstream, &mut rows, dense.as_mut())?;
+        let [q, k, v] = rows;
         let mut results = Results {
             report: self.report(plans),
             heads: &heads,
@@ -84,9 +68,27 @@ impl<T: Real> Call<'_, T> {
             let reduced = reduction::of_gate(NAMES[3 + which], gate, self.heads, lines)?;
             results.enter(3 + which, reduced).map(Some)
         };
+        let [key_bias, log_decay] = [of_gate(0)?, of_gate(1)?];
+        let sinks = self.inputs.sinks.map(|sinks| {
+            let groups = heads.iter().map(|head| &head.sinks[..]);
+            results.enter(5, reduction::of_sinks(sinks.len(), groups))
+        });
+        let attn_mask = match self.inputs.mask_by_key() {
+            Some(Mask::Trained(terms)) => {
+                let lines = heads.iter().map(|head| &head.gates[0][..]);
+                let terms = terms.slice_move(s![.., .., 0, ..]);
+                let reduced = reduction::of_gate(NAMES[6], terms, self.heads, lines)?;
+                Some(results.enter(6, reduced)?.insert_axis(Axis(2)))
+            }
+            _ => dense
+                .map(|sums| results.enter(6, Reduced { sums, terms: 1.0 }))
+                .transpose()?,
+        };
         Ok(Gradients {
-            key_bias: of_gate(0)?,
-            log_decay: of_gate(1)?,
+            key_bias,
+            log_decay,
+            sinks: sinks.transpose()?,
+            attn_mask,
             q: results.enter(
                 0,
                 Reduced {
@@ -98,6 +100,62 @@ impl<T: Real> Call<'_, T> {
             v: results.enter(2, reduction::of_copies(NAMES[2], v, self.heads)?)?,
             report: results.report,
         })
+    }
+
+    /// Runs the pass of each head, which writes its `rows` and adds to the gradient of a dense mask.
+    fn each_pass(
+        &self,
+        plans: &[HeadPlan],
+        parts: Parts<'_>,
+        upstream: &Upstream<'_, T>,
+        rows: &mut [Array4<T>; 3],
+        mut dense: Option<&mut Array4<T>>,
+    ) -> Result<Vec<HeadResult>, Error> {
+        let [for_q, for_k, for_v] = rows.each_mut().map(|all| self.split(entries_of(all)));
+        let outputs = for_q.zip(for_k).zip(for_v).map(|((q, k), v)| [q, k, v]);
+        // All that adds to the same entries of the mask takes turns, so that sums have a fixed order.
+        let (batches, heads, _, keys) = dense.as_ref().map_or((0, 0, 0, 0), |sums| sums.dim());
+        let count = self.heads.in_an_entry();
+        let team_of = |index: usize| match (batches, heads) {
+            (1, 1) => 0,
+            (1, _) => index % count,
+            (_, 1) => index / count,
+            _ => index,
+        };
+        let gradient = dense.as_deref_mut().map(MaskGradient::new).transpose()?;
+        let results =
+            self.each_planned_head(plans, &team_of, outputs, |head, mut outputs, context| {
+                let mut context = *context;
+                if keys == 1 {
+                    context.threads = 1;
+                }
+                let parts = parts(head.index);
+                let plan = &plans[head.index];
+                let memory = (head.gates.filter(|_| self.inputs.log_decay.is_some()))
+                    .map(|gates| Memory::new(head, gates, plan, self.options.query_offset))
+                    .transpose()?;
+                let pass = Pass::new(
+                    head,
+                    plan,
+                    &parts,
+                    upstream.of(head),
+                    memory,
+                    gradient.as_ref(),
+                    &context,
+                );
+                match pass.and_then(|pass| pass.run(&mut outputs, self.rotation_gain())) {
+                    Err(Error::Overflow(_)) if self.options.loss_scaling => {
+                        outputs.iter_mut().for_each(|output| output.fill(T::nan()));
+                        Ok(HeadResult::overflowed(head))
+                    }
+                    result => result,
+                }
+            })?;
+        drop(gradient);
+        if let Some(sums) = dense.filter(|_| results.iter().any(|head| head.has_overflowed)) {
+            sums.fill(T::nan());
+        }
+        Ok(results)
     }
 
     /// The operator norm of the rotation.

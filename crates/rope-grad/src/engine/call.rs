@@ -6,6 +6,7 @@ use rope_kernels::Context;
 use rope_kernels::job::{JobLevels, Span, Spans};
 
 use super::gates::Gates;
+use super::mask::{Places, check_terms};
 use super::measure::Size;
 use super::pattern::{Kept, Pattern, Visibility, batch_row};
 use super::rows::{Order, Rows};
@@ -44,6 +45,8 @@ pub(crate) struct Call<'a, T> {
 pub(crate) struct HeadRows<'a, T> {
     pub index: usize,
     pub workload: Workload,
+    pub(super) options: &'a Attention,
+    pub(super) inputs: &'a Inputs<'a, T>,
     pub(super) q: Rows<'a, T>,
     pub(super) k: Rows<'a, T>,
     pub(super) v: Rows<'a, T>,
@@ -87,6 +90,12 @@ impl<'a, T: Real> Call<'a, T> {
         let pattern = Pattern::new(options, inputs.queries(), inputs.keys());
         let visibility = Visibility::new(&pattern, inputs, heads.widths, heads.group())?;
         inputs.check_positions()?;
+        (inputs.attn_mask).map_or(Ok(()), |mask| check_terms(mask, options.instructions))?;
+        let mut sinks = inputs.sinks.into_iter().flatten();
+        if let Some(head) = sinks.position(|&sink| sink.is_nan() || sink == T::infinity()) {
+            let (tensor, index) = ("sinks", vec![head]);
+            return Err(Error::NotFinite { tensor, index });
+        }
         let gated = usize::from(inputs.gating() > Gating::None) * heads.count();
         let gates = (0..gated).into_par_iter().map(|index| {
             let sight = visibility.of(index / heads.in_an_entry());
@@ -141,6 +150,8 @@ impl<'a, T: Real> Call<'a, T> {
         HeadRows {
             index,
             workload: sight.workload,
+            options: self.options,
+            inputs,
             q: rows_of(inputs.q, index, self.heads, queries),
             k: rows_of(inputs.k, index, self.heads, keys),
             v: rows_of(inputs.v, index, self.heads, keys.unturned()),
@@ -160,32 +171,51 @@ impl<'a, T: Real> Call<'a, T> {
         })
     }
 
-    /// The same with one item for each. Heads are split among threads where whole ones would leave
-    /// threads idle.
+    /// The same with one item for each.
     pub(crate) fn each_head_with<I: Send, R: Send>(
         &self,
         items: impl IntoIterator<Item = I>,
         work: impl Fn(&HeadRows<'_, T>, I, &Context<'_>) -> Result<R, Error> + Sync,
     ) -> Result<Vec<R>, Error> {
+        self.each_team_with(&|index| index, items, work)
+    }
+
+    /// The same, but heads of one team take turns, in order. Teams are of equal size, and heads are
+    /// split among threads where whole teams would leave threads idle.
+    pub(super) fn each_team_with<I: Send, R: Send>(
+        &self,
+        team_of: &dyn Fn(usize) -> usize,
+        items: impl IntoIterator<Item = I>,
+        work: impl Fn(&HeadRows<'_, T>, I, &Context<'_>) -> Result<R, Error> + Sync,
+    ) -> Result<Vec<R>, Error> {
         let count = self.heads.count();
+        let teams = (0..count).map(team_of).max().map_or(1, |last| last + 1);
         let pool = rayon::current_num_threads();
         let balanced = |&threads: &usize| {
-            (count * threads).is_multiple_of(pool) || count * threads >= 4 * pool
+            (teams * threads).is_multiple_of(pool) || teams * threads >= 4 * pool
         };
         let monitor = |done: f64| self.progress.advance(done / count as f64).is_ok();
         let mut context = Context::default();
         context.instructions = self.options.instructions;
         context.monitor = &monitor;
         context.threads = (1..pool).find(balanced).unwrap_or(pool);
-        let items: Vec<_> = items.into_iter().take(count).collect();
+        let mut items: Vec<_> = items.into_iter().take(count).map(Some).collect();
+        let mut results: Vec<_> = items.iter().map(|_| None).collect();
+        let mut members: Vec<_> = items.iter_mut().zip(&mut results).enumerate().collect();
+        if teams < count {
+            members.sort_by_key(|&(index, _)| team_of(index));
+        }
         let longest_run = if self.gates.is_empty() { usize::MAX } else { 1 };
-        let items = items.into_par_iter().with_max_len(longest_run);
-        let results = items.enumerate().map(|(index, item)| {
-            self.progress.advance(0.0)?;
-            work(&self.head(index), item, &context)
+        let teams = members.par_chunks_mut((count / teams).max(1));
+        teams.with_max_len(longest_run).for_each(|team| {
+            for (index, (item, result)) in team {
+                **result = item.take().map(|item| {
+                    self.progress.advance(0.0)?;
+                    work(&self.head(*index), item, &context)
+                });
+            }
         });
-        let results: Vec<_> = results.collect();
-        results.into_iter().collect()
+        results.into_iter().flatten().collect()
     }
 
     /// Each head's part of a tensor in standard order.
@@ -222,6 +252,25 @@ impl<T: Real> HeadRows<'_, T> {
 
     pub(super) fn levels(&self) -> Option<JobLevels<'_>> {
         self.gates.map(|gates| gates.levels(self.q.order.group))
+    }
+
+    pub(super) fn places(&self) -> Places<'_> {
+        let [batch, first_head] = first_member(self.index, self.heads, &self.q.order);
+        Places {
+            batch,
+            first_head,
+            group: self.q.order.group,
+            keys: self.k.order.kept,
+            instructions: self.options.instructions,
+        }
+    }
+
+    /// The logit of a row's sink, which is −∞ if there is none.
+    pub(super) fn sink(&self, row: usize) -> f64 {
+        self.inputs.sinks.map_or(f64::NEG_INFINITY, |sinks| {
+            let [_, head, _] = self.place(&self.q.order, row);
+            sinks[head.min(sinks.len() - 1)].widen()
+        })
     }
 
     /// The length of the tensor of keys, hidden ones included.

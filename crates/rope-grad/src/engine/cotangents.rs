@@ -1,8 +1,10 @@
 //! The rows that the kernels' backward pass reads. With `g = grad_out` and `h = grad_lse`:
 //!
 //! ```text
-//! w_i = [g_i, h_i − <g_i, out_i>] / denominator_i
+//! w_i = [κ g_i, h_i − <g_i, out_i>] / denominator_i
 //! ```
+//!
+//! where `κ` is the gain of dropout.
 
 use std::ops::Range;
 
@@ -37,6 +39,7 @@ impl<T: Real, W: Real> Source<W> for Cotangents<'_, T> {
     fn fill(&self, rows: Range<usize>, panel: &mut [W]) {
         let width = self.out.width();
         let gain = Affine::uniform(self.gain);
+        let kept = self.upstream.head.options.dropout_gain();
         let mut grad_out = self.upstream.grad_out.reader();
         let mut scalars = self.upstream.reader(self.gain * self.value_gain);
         let mut out = vec![0.0; block_rows(width).min(rows.len()) * width];
@@ -55,7 +58,7 @@ impl<T: Real, W: Real> Source<W> for Cotangents<'_, T> {
                         (targets.chunks_exact_mut(width + 1)).zip(vectors.zip(numbers))
                     {
                         let inverse = inverse_or_zero(denominator);
-                        convert(g, inverse, &mut row[..width]);
+                        convert(g, kept * inverse, &mut row[..width]);
                         row[width] = W::narrow((h - dot(g, out)) * inverse);
                     }
                 },

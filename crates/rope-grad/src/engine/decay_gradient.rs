@@ -4,6 +4,8 @@
 //! D_t = Σ_{i ≥ t} Σ_{j < t} γ_ij = Σ_{i ≥ t} (h_i − grad_key_bias_i)
 //! ```
 //!
+//! Here `h_i` stands for the row's `Σ_j γ_ij`, which is less by what a sink takes.
+//!
 //! The second form takes linear time, but gathers the rounding of every later token, and a decay that
 //! all tokens share would add that up once more. So it runs only between *anchors*, where `D_t` is
 //! known from the first form, and what it misses an anchor by is spread over the way there.

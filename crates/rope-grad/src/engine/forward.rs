@@ -1,6 +1,5 @@
 //! The forward pass.
 
-use std::f64::consts::LN_2;
 use std::ops::Range;
 
 use ndarray::{Ix3, Ix4};
@@ -9,9 +8,8 @@ use rope_kernels::job::entries;
 
 use super::arithmetic::inverse_or_zero;
 use super::call::{Call, HeadRows, check};
-use super::frame::Frame;
 use super::head::{HeadPlan, Part, Parts, in_precision};
-use super::rows::{block_rows, blocks};
+use super::sinks::Sinks;
 use super::target::Target;
 use crate::factor::Factor;
 use crate::memory::{Reserved, entries_of};
@@ -52,19 +50,22 @@ impl<T: Real> Call<'_, T> {
             .zip(self.split(lse.as_mut().map(entries_of).unwrap_or_default()));
         self.each_planned_head(
             plans,
+            &|index| index,
             outputs,
             |head, ((out, normalizers), lse), context| {
                 let plan = &plans[head.index];
+                let sinks = Sinks::new(head, plan)?;
                 let outputs = Outputs {
                     out: Target::new(out, head.v.width(), head.q.order),
                     gain: plan.frame.gains.value.recip(),
+                    sinks: sinks.as_ref(),
                     normalizers: Some(Target::new(normalizers, 2, head.q.order)),
                 };
                 let parts = parts(head.index);
                 in_precision!(plan, forward_head(head, plan, &parts, &outputs, context))?;
                 outputs.out.check_finite("out")?;
                 match outputs.normalizers.filter(|_| !lse.is_empty()) {
-                    Some(normalizers) => write_lse(head, &plan.frame, &normalizers, lse),
+                    Some(normalizers) => head.write_lse(plan, &normalizers, lse),
                     None => Ok(()),
                 }
             },
@@ -83,6 +84,7 @@ pub(super) struct Outputs<'a, U> {
     /// Gets `gain` times each numerator over its denominator.
     pub out: Target<'a, U>,
     pub gain: Factor,
+    pub sinks: Option<&'a Sinks>,
     /// Gets `[shift, denominator]`.
     pub normalizers: Option<Target<'a, f64>>,
 }
@@ -105,8 +107,10 @@ impl<U: Real> Outputs<'_, U> {
         parts: &[Part<'_>],
         context: &Context<'_>,
     ) -> Result<(), Error> {
-        let sink =
-            |rows: Range<usize>, totals: &[W], shifts: &[W]| self.divide(rows, totals, shifts);
+        let kept = head.options.dropout_gain();
+        let sink = |rows: Range<usize>, totals: &[W], shifts: &[W]| {
+            self.divide(rows, totals, shifts, kept)
+        };
         head.each_job(plan, parts, context, |job, part, context| {
             match &plan.choice.expansion {
                 Some(expansion) => job.polynomial_forward(expansion, part.carried, &sink, context),
@@ -116,16 +120,24 @@ impl<U: Real> Outputs<'_, U> {
         })
     }
 
-    fn divide<W: Real>(&self, rows: Range<usize>, totals: &[W], shifts: &[W]) {
+    /// `kept` is the gain of dropout.
+    fn divide<W: Real>(&self, rows: Range<usize>, totals: &[W], shifts: &[W], kept: f64) {
         let width = self.out.width;
         let [before, after] = self.gain.halves();
+        let first = rows.start;
+        let denominator = |row: usize| {
+            let of_keys = totals[row * (width + 1) + width].widen();
+            (self.sinks).map_or(of_keys, |sinks| {
+                sinks.join(first + row, shifts[row].widen(), of_keys)
+            })
+        };
         self.out.write_with(
             rows.clone(),
             #[inline(always)]
             |place, out| {
                 let totals = totals[entries(&place, 0, width + 1)].chunks_exact(width + 1);
-                for (out, totals) in out.chunks_exact_mut(width).zip(totals) {
-                    let inverse = before * inverse_or_zero(totals[width].widen());
+                for ((out, totals), row) in out.chunks_exact_mut(width).zip(totals).zip(place) {
+                    let inverse = before * kept * inverse_or_zero(denominator(row));
                     for (out, total) in out.iter_mut().zip(totals) {
                         *out = U::narrow(total.widen() * inverse * after);
                     }
@@ -135,44 +147,9 @@ impl<U: Real> Outputs<'_, U> {
         if let Some(normalizers) = &self.normalizers {
             normalizers.write_with(rows, |place, pairs| {
                 for (pair, row) in pairs.as_chunks_mut().0.iter_mut().zip(place) {
-                    *pair = [shifts[row], totals[row * (width + 1) + width]].map(W::widen);
+                    *pair = [shifts[row].widen(), denominator(row)];
                 }
             });
         }
     }
-}
-
-/// `lse = shift · ln 2 + ln denominator`, back in the caller's frame.
-fn write_lse<T: Real>(
-    head: &HeadRows<'_, T>,
-    frame: &Frame,
-    normalizers: &Target<'_, f64>,
-    lse: &mut [T],
-) -> Result<(), Error> {
-    let target = Target::new(lse, 1, head.q.order);
-    let mut queries = head.q.reader();
-    let mut pairs = vec![[0.0; 2]; block_rows(head.q.width())];
-    let mut logs = Vec::new();
-    for rows in blocks(head.q.order.rows(), head.q.width()) {
-        let pairs = &mut pairs[..rows.len()];
-        normalizers.read(rows.clone(), pairs.as_flattened_mut());
-        logs.clear();
-        logs.extend(pairs.iter().map(|[shift, sum]| shift * LN_2 + sum.ln()));
-        frame.restore_logits(&mut queries, rows.clone(), &mut logs);
-        if let Some(gates) = head.gates {
-            for (log, row) in logs
-                .iter_mut()
-                .zip(rows.clone())
-                .filter(|(log, _)| log.is_finite())
-            {
-                *log += gates.taken_from(row / head.q.order.group);
-            }
-        }
-        let mut with_keys = logs.iter().zip(&*pairs).filter(|(_, [_, sum])| *sum != 0.0);
-        if !with_keys.all(|(&log, _)| T::narrow(log).is_finite()) {
-            return Err(Error::Overflow("lse"));
-        }
-        target.write(rows, &logs);
-    }
-    Ok(())
 }

@@ -118,10 +118,6 @@ impl WayBack {
         Self { affine, centre }
     }
 
-    pub(super) fn needs_row_sums(&self) -> bool {
-        !self.centre.is_empty()
-    }
-
     pub(super) fn walker<'a>(&'a self, order: Order<'a>) -> Walker<'a> {
         Walker {
             way: self,

@@ -9,15 +9,16 @@
 
 use std::ops::Range;
 
-use ndarray::{ArrayView3, s};
+use ndarray::{ArrayView1, ArrayView3, s};
 use rope_kernels::job::{JobLevels, Level, Levels, Span};
 use rope_kernels::two_sum;
 
+use super::mask::{line_of, term_of};
 use super::pattern::{Kept, Sight};
 use crate::attention::Heads;
 use crate::error::ensure;
 use crate::memory::with_room;
-use crate::{Attention, Error, Inputs, Real};
+use crate::{Attention, Error, Inputs, Mask, Real};
 
 /// Gates from here down are cuts. The clock then keeps nine decimals at any length that is allowed.
 const CUT: f64 = -((1_u64 << 40) as f64);
@@ -33,7 +34,7 @@ pub(crate) struct Gates {
     pub(super) keys: Vec<Level>,
     /// `−M_t` for each query.
     pub(super) queries: Vec<Level>,
-    /// `c_t` for each query, if the log-sum-exp needs it.
+    /// `c_t` for each query, if the log-sum-exp or a sink needs it.
     clocks: Vec<Level>,
     /// The clock after the last key. It is 0 before the first.
     pub elapsed: Level,
@@ -58,7 +59,7 @@ pub(super) fn place_in(shape: &[usize], heads: Heads, index: usize) -> [usize; 2
 
 /// One head's gates, by token. Absent ones are zero.
 struct Line<'a, T> {
-    entries: Option<ndarray::ArrayView1<'a, T>>,
+    entries: Option<ArrayView1<'a, T>>,
     place: [usize; 2],
 }
 
@@ -80,6 +81,29 @@ impl<'a, T: Real> Line<'a, T> {
     }
 }
 
+/// One head's row of a mask that is the same for all queries.
+enum MaskLine<'a, T> {
+    Flags(ArrayView1<'a, bool>),
+    Terms(ArrayView1<'a, T>),
+}
+
+impl<'a, T: Real> MaskLine<'a, T> {
+    fn new(mask: Mask<'a, T>, heads: Heads, index: usize) -> Self {
+        let [batch, head] = place_in(&mask.shape(), heads, index);
+        match mask {
+            Mask::Boolean(all) => Self::Flags(line_of(all, [batch, head, 0])),
+            Mask::Additive(all) | Mask::Trained(all) => Self::Terms(line_of(all, [batch, head, 0])),
+        }
+    }
+
+    fn at(&self, token: usize) -> f64 {
+        match self {
+            Self::Flags(line) => term_of(line[token.min(line.len() - 1)]),
+            Self::Terms(line) => line[token.min(line.len() - 1)].widen(),
+        }
+    }
+}
+
 impl Gates {
     /// Those of head `index`. The bias of a key that is not seen is not read.
     pub(super) fn new<T: Real>(
@@ -91,7 +115,11 @@ impl Gates {
     ) -> Result<Self, Error> {
         let bias = Line::new(inputs.key_bias, heads, index);
         let decay = Line::new(inputs.log_decay, heads, index);
-        let timed = usize::from(options.return_lse && inputs.log_decay.is_some());
+        let mask = inputs
+            .mask_by_key()
+            .map(|mask| MaskLine::new(mask, heads, index));
+        let needs_logits = options.return_lse || inputs.sinks.is_some();
+        let timed = usize::from(needs_logits && inputs.log_decay.is_some());
         let slots = options.query_offset..options.query_offset + timed * sight.spans.len();
         let mut gates = Self {
             list: None,
@@ -129,7 +157,10 @@ impl Gates {
             if rank == sight.keys.count() || sight.keys.token(rank) != token {
                 continue;
             }
-            let term = bias.at(token);
+            let term = match mask.as_ref().map(|mask| mask.at(token)) {
+                Some(f64::NEG_INFINITY) => f64::NEG_INFINITY,
+                term => bias.at(token) + term.unwrap_or(0.0),
+            };
             if term.is_finite() {
                 gates.keys.push(Level::sum(term, -clock).plus(-remainder));
                 gates.list.iter_mut().for_each(|list| list.push(token));

@@ -1,16 +1,19 @@
 //! One head with its plan, as jobs for the kernels.
 
+use std::f64::consts::LOG2_E;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rope_kernels::job::{Job, Level, Side, Span, Spans};
+use rope_kernels::job::{Bias, Job, Level, Scores, Side, Span, Spans};
 use rope_kernels::{Carried, Context, Expansion};
 
 use super::call::{Call, HeadRows};
 use super::conditioning::Conditioning;
+use super::dropout::Words;
 use super::frame::Frame;
 use super::gains::Gains;
 use super::gates::Gates;
+use super::mask::MaskRows;
 use super::skipping;
 use crate::certificate::{Norms, UNIT_SLACK, UpstreamSize, eta, product, rotation_allowance};
 use crate::planner::{Choice, Request, Workload};
@@ -40,9 +43,14 @@ impl<T: Real> Call<'_, T> {
         if let Some(stated) = self.options.logit_bound.filter(|_| reached > logit_bound) {
             return Err(Error::LogitBound { stated, reached });
         }
+        // A dense mask may hide the key from whose level the others are counted.
+        let input = match self.inputs.dense_mask() {
+            Some(_) if !self.gates.is_empty() => Precision::F64,
+            _ => Precision::of::<T>(),
+        };
         Ok(Request {
             needs_exact: self.needs_exact,
-            ..Request::new(self.options, workload, logit_bound, Precision::of::<T>())
+            ..Request::new(self.options, workload, logit_bound, input)
         })
     }
 
@@ -60,6 +68,15 @@ impl<T: Real> Call<'_, T> {
         else {
             return plan_for(1.0);
         };
+        // Both rules for skipping rest on keys that a dense mask may hide.
+        if self.inputs.dense_mask().is_some() {
+            let spans = skipping::collect(head.table.iter().copied(), head.table.len())?;
+            let trimmed = Some(Arc::new(spans));
+            return Ok(HeadPlan {
+                trimmed,
+                ..plan_for(1.0)?
+            });
+        }
         // A polynomial that beats the exact method at its luckiest needs no closer look.
         let lucky = skipping::margin(0.0, 1, Precision::of::<T>());
         let hoped = gates.share(skipping::by_levels(gates, head.table, lucky));
@@ -87,10 +104,12 @@ impl<T: Real> Call<'_, T> {
         plan: &HeadPlan,
         hoped: f64,
     ) -> Result<Vec<Span>, Error> {
-        let logit_bound = plan.choice.plan.logit_bound;
+        let cap = self.options.softcap;
+        let logit_bound = (plan.choice.plan.logit_bound).min(cap.unwrap_or(f64::INFINITY));
         let short = |span: &Span| span.end - span.start <= SHORT_SPAN;
-        // Under a stated bound, later norms must not reach earlier rows.
+        // Under a stated bound, later norms must not reach earlier rows. Under a cap, logits are not linear.
         if self.options.logit_bound.is_some()
+            || cap.is_some()
             || head.q.order.rows().len() <= FEW_QUERIES
             || head.table.iter().all(short)
             || hoped >= MOST_PAIRS
@@ -163,11 +182,12 @@ impl<T: Real> Call<'_, T> {
         }
     }
 
-    /// As [`Self::each_head_with`], for the work of a pass. Heads that skip may differ widely in
+    /// As [`Self::each_team_with`], for the work of a pass. Heads that skip may differ widely in
     /// cost, so each of those is split among all threads, unless there are very many.
     pub(super) fn each_planned_head<I: Send, R: Send>(
         &self,
         plans: &[HeadPlan],
+        team_of: &dyn Fn(usize) -> usize,
         items: impl IntoIterator<Item = I>,
         work: impl Fn(&HeadRows<'_, T>, I, &Context<'_>) -> Result<R, Error> + Sync,
     ) -> Result<Vec<R>, Error> {
@@ -177,7 +197,7 @@ impl<T: Real> Call<'_, T> {
         let largest = shares.fold(0.0, f64::max);
         let uneven =
             largest * plans.len() as f64 > 1.1 * total && 16.0 * largest * pool as f64 > total;
-        self.each_head_with(items, |head, item, context| {
+        self.each_team_with(team_of, items, |head, item, context| {
             let mut context = *context;
             if uneven && plans[head.index].trimmed.is_some() {
                 context.threads = pool;
@@ -277,6 +297,21 @@ impl<T: Real> HeadRows<'_, T> {
         let queries = frame.queries(self.q);
         let keys = frame.keys(self.k);
         let values = frame.values(self.v);
+        let words = Words::new(self)?;
+        let places = self.places();
+        let mask = self
+            .inputs
+            .dense_mask()
+            .map(|mask| MaskRows { mask, places });
+        let scores = Scores {
+            cap: self.options.softcap.map(|cap| W::narrow(cap * LOG2_E)),
+            bias: mask.as_ref().map(|terms| Bias {
+                terms,
+                // Twice as much leaves room for rounding.
+                reach: W::narrow(2.0 * LOG2_E * plan.choice.plan.logit_bound),
+            }),
+            dropout: words.as_ref().map(Words::for_kernels),
+        };
         parts.iter().try_for_each(|part| {
             let key_rows = self.k.order.rows_of(&part.tokens);
             let unseen = if part.complete {
@@ -292,6 +327,7 @@ impl<T: Real> HeadRows<'_, T> {
                 },
                 spans: spans.within(key_rows.start..unseen),
                 levels: self.levels(),
+                scores,
                 query_rows: self.q.order.rows_of(&part.tokens),
                 key_rows,
             };

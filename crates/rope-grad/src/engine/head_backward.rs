@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use rayon::prelude::*;
-use rope_kernels::job::{Backward, Slice, Source, entries};
+use rope_kernels::job::{Backward, PairSink, Slice, Source, entries};
 use rope_kernels::{Carried, Context};
 
 use super::arithmetic::{Affine, convert};
@@ -14,8 +14,11 @@ use super::forward::Outputs;
 use super::frame::{Frame, WayBack};
 use super::gains::BackwardGains;
 use super::head::{HeadPlan, Part, in_precision};
+use super::mask::MaskGradient;
 use super::measure::shares;
+use super::row_sums::RowSums;
 use super::rows::{block_rows, blocks};
+use super::sinks::Sinks;
 use super::target::Target;
 use super::upstream::UpstreamRows;
 use crate::certificate::{GradientSizes, UpstreamSize, bears_rounding, excess_rounding};
@@ -23,23 +26,41 @@ use crate::factor::Factor;
 use crate::memory::{with_room, zero_vector};
 use crate::{Error, Precision, Real};
 
-pub(super) const NAMES: [&str; 5] = [
+pub(super) const NAMES: [&str; 7] = [
     "grad_q",
     "grad_k",
     "grad_v",
     "grad_key_bias",
     "grad_log_decay",
+    "grad_sinks",
+    "grad_attn_mask",
 ];
 
 /// What one head returns besides its rows.
 pub(super) struct HeadResult {
     /// In the order of [`NAMES`].
-    pub bounds: [f64; 5],
+    pub bounds: [f64; 7],
     /// The gradients of the bias and of the decay for each key, as far as there are any.
     pub gates: [Vec<f64>; 2],
+    /// That of each query head's sink, likewise.
+    pub sinks: Vec<f64>,
+    pub has_overflowed: bool,
 }
 
-pub(super) struct Pass<'a, T> {
+impl HeadResult {
+    /// What loss scaling gets in place of an error.
+    pub(super) fn overflowed<T: Real>(head: &HeadRows<'_, T>) -> Self {
+        let keys = head.gates.map_or(0, |_| head.key_tokens());
+        Self {
+            bounds: [f64::INFINITY; 7],
+            gates: [vec![f64::NAN; keys], vec![f64::NAN; keys]],
+            sinks: vec![f64::NAN; head.inputs.sinks.map_or(0, |_| head.q.order.group)],
+            has_overflowed: true,
+        }
+    }
+}
+
+pub(super) struct Pass<'a, 'm, T> {
     head: &'a HeadRows<'a, T>,
     /// With the value gain of this pass.
     plan: HeadPlan,
@@ -51,16 +72,19 @@ pub(super) struct Pass<'a, T> {
     gain: Factor,
     /// Present under a decay.
     memory: Option<Memory<'a, T>>,
+    sinks: Option<Sinks>,
+    mask_gradient: Option<&'a MaskGradient<'m, T>>,
     context: &'a Context<'a>,
 }
 
-impl<'a, T: Real> Pass<'a, T> {
+impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
     pub(super) fn new(
         head: &'a HeadRows<'a, T>,
         plan: &HeadPlan,
         parts: &'a [Part<'a>],
         upstream: UpstreamRows<'a, T>,
         memory: Option<Memory<'a, T>>,
+        mask_gradient: Option<&'a MaskGradient<'m, T>>,
         context: &'a Context<'a>,
     ) -> Result<Self, Error> {
         if !(upstream.is_finite() && parts.iter().all(|part| part.columns.is_finite())) {
@@ -80,6 +104,8 @@ impl<'a, T: Real> Pass<'a, T> {
         plan.frame.gains.value = gains.value;
         Ok(Self {
             head,
+            sinks: Sinks::new(head, &plan)?,
+            mask_gradient,
             plan,
             parts,
             upstream,
@@ -95,13 +121,21 @@ impl<'a, T: Real> Pass<'a, T> {
         &self,
         outputs: &mut [&mut [T]; 3],
         rotation: f64,
-        first_slot: usize,
     ) -> Result<HeadResult, Error> {
         let sums = in_precision!(self.plan, write_rows(self, outputs))?;
+        let mut sinks = sums.rows.of_sinks.clone();
+        self.gamma_gain().recip().apply(&mut sinks);
         Ok(HeadResult {
-            bounds: self.bounds(rotation, sums.out_error),
-            gates: self.gate_gradients(sums, first_slot)?,
+            bounds: self.bounds(rotation, &sums),
+            gates: self.gate_gradients(&sums)?,
+            sinks,
+            has_overflowed: false,
         })
+    }
+
+    /// The kernels' `γ` over the true one.
+    fn gamma_gain(&self) -> Factor {
+        self.gain * self.plan.frame.gains.value
     }
 
     /// The forward pass again, into packed rows of `f64` at the size of the kernels' values.
@@ -112,6 +146,7 @@ impl<'a, T: Real> Pass<'a, T> {
         let outputs = Outputs {
             out: Target::new(&mut out, width, order),
             gain: Factor::ONE,
+            sinks: self.sinks.as_ref(),
             normalizers: None,
         };
         self.context.stage(0.0, |context| {
@@ -125,22 +160,24 @@ impl<'a, T: Real> Pass<'a, T> {
     /// levels. Returns what the gradient of a decay needs.
     fn sum<W: Real, A: Real>(
         &self,
-        out: &dyn Source<f64>,
+        cotangents: &Cotangents<'_, T>,
+        row_sums: &[f64],
         queries: &Target<'_, T>,
         [keys, values]: [&Target<'_, A>; 2],
         levels: &Target<'_, f64>,
     ) -> Result<Vec<Stretch>, Error> {
-        let frame = &self.plan.frame;
-        let way = frame.back_to_queries(self.gain);
+        let way = self.plan.frame.back_to_queries(self.gain);
+        let places = self.head.places();
+        let to_mask = self.mask_gradient.map(|gradient| {
+            move |rows, keys, block: &[W]| {
+                gradient.add(&places, [rows, keys], block, self.gamma_gain().recip())
+            }
+        });
         let pass = Backward::<W> {
-            cotangents: &Cotangents {
-                upstream: &self.upstream,
-                out,
-                gain: self.gain,
-                value_gain: frame.gains.value,
-            },
+            cotangents,
+            bias_sink: to_mask.as_ref().map(|sink| sink as PairSink<'_, W>),
             shifts: &shifts(&self.upstream).mapped(Affine::IDENTITY),
-            query_sink: &|rows, sums| self.finish_queries(&way, rows, sums, queries),
+            query_sink: &|rows, sums| self.finish_queries(&way, rows, sums, row_sums, queries),
             key_sink: &|rows, sums| keys.add(rows, sums),
             value_sink: &|rows, sums| values.add(rows, sums),
             level_sink: &|rows, sums| levels.add(rows, sums),
@@ -171,9 +208,8 @@ impl<'a, T: Real> Pass<'a, T> {
     }
 
     /// See [`HeadResult::gates`].
-    fn gate_gradients(&self, sums: Sums, first_slot: usize) -> Result<[Vec<f64>; 2], Error> {
+    fn gate_gradients(&self, sums: &Sums) -> Result<[Vec<f64>; 2], Error> {
         let head = self.head;
-        let gain = self.gain * self.plan.frame.gains.value;
         let mut bias = zero_vector(NAMES[3], head.gates.map_or(0, |_| head.key_tokens()))?;
         for (rank, &sum) in sums.levels.iter().enumerate() {
             bias[head.k.order.kept.token(rank)] = sum;
@@ -182,21 +218,13 @@ impl<'a, T: Real> Pass<'a, T> {
         if self.memory.is_some() {
             decay = with_room(NAMES[4], bias.len())?;
             decay.extend(bias.iter().map(|sum: &f64| 0.0 - sum));
-            let rows = if self.upstream.lse_size > 0.0 {
-                head.q.order.rows()
-            } else {
-                0..0
-            };
-            let mut scalars = self.upstream.reader(gain);
-            for block in blocks(rows, 2) {
-                for (row, h) in block.clone().zip(scalars.read(block).grad_lse) {
-                    decay[first_slot + row / head.q.order.group] += h;
-                }
+            for (row, sum) in sums.rows.of_keys.iter().enumerate() {
+                decay[head.options.query_offset + row / head.q.order.group] += sum;
             }
             (sums.stretches.iter()).for_each(|stretch| stretch.sum(&mut decay));
         }
         let mut gradients = [bias, decay];
-        (gradients.iter_mut()).for_each(|gradient| gain.recip().apply(gradient));
+        (gradients.iter_mut()).for_each(|gradient| self.gamma_gain().recip().apply(gradient));
         Ok(gradients)
     }
 
@@ -213,14 +241,10 @@ impl<'a, T: Real> Pass<'a, T> {
         way: &WayBack,
         rows: Range<usize>,
         sums: &[W],
+        row_sums: &[f64],
         to: &Target<'_, T>,
     ) {
         let mut walker = way.walker(to.order);
-        // Σ_j γ_ij = h_i
-        let mut row_sums = (way.needs_row_sums() && self.upstream.lse_size > 0.0).then(|| {
-            self.upstream
-                .reader(self.gain * self.plan.frame.gains.value)
-        });
         let mut space = vec![0.0; block_rows(to.width).min(rows.len()) * to.width];
         for block in blocks(rows.clone(), to.width) {
             let sums = &sums[entries(&block, rows.start, to.width)];
@@ -229,10 +253,11 @@ impl<'a, T: Real> Pass<'a, T> {
                 #[inline(always)]
                 || convert(sums, 1.0, space),
             );
-            let row_sums = row_sums
-                .as_mut()
-                .map(|all| all.read(block.clone()).grad_lse);
-            walker.map(block.clone(), space, row_sums.unwrap_or_default());
+            walker.map(
+                block.clone(),
+                space,
+                row_sums.get(block.clone()).unwrap_or_default(),
+            );
             to.write(block, space);
         }
     }
@@ -257,7 +282,7 @@ impl<'a, T: Real> Pass<'a, T> {
         }
     }
 
-    fn bounds(&self, rotation: f64, out_error: f64) -> [f64; 5] {
+    fn bounds(&self, rotation: f64, sums: &Sums) -> [f64; 7] {
         let mut rows = self.upstream.largest_row();
         let overlap =
             (self.memory.as_ref().filter(|_| self.plan.delta() > 0.0)).map(Memory::overlap);
@@ -289,9 +314,14 @@ impl<'a, T: Real> Pass<'a, T> {
             rows,
             columns,
             crossing: (rows.times(overlap.unwrap_or(0.0))).plus(self.carried.unwrap_or_default()),
-            out_error,
+            out_error: sums.out_error,
         };
-        self.plan.norms.gradient_bounds(self.plan.delta(), &sizes)
+        let delta = self.plan.delta();
+        let [q, k, v, bias, decay] = self.plan.norms.gradient_bounds(delta, &sizes);
+        let columns = sums.rows.sink_columns.times(1.0 + delta);
+        let [.., sink, _] =
+            (self.plan.norms).gradient_bounds(delta, &GradientSizes { columns, ..sizes });
+        [q, k, v, bias, decay, sink, bias]
     }
 }
 
@@ -302,10 +332,11 @@ struct Sums {
     /// The kernels' `Σ_i γ_ij` for each kept key, if there are gates.
     levels: Vec<f64>,
     stretches: Vec<Stretch>,
+    rows: RowSums,
 }
 
 fn write_rows<T: Real, W: Real>(
-    pass: &Pass<'_, T>,
+    pass: &Pass<'_, '_, T>,
     [q, k, v]: &mut [&mut [T]; 3],
 ) -> Result<Sums, Error> {
     let Pass { head, plan, .. } = pass;
@@ -326,6 +357,13 @@ fn write_rows<T: Real, W: Real>(
         &saved
     };
 
+    let cotangents = Cotangents {
+        upstream: &pass.upstream,
+        out,
+        gain: pass.gain,
+        value_gain: plan.frame.gains.value,
+    };
+    let rows = RowSums::new(head, &cotangents, pass.sinks.as_ref())?;
     let queries = Target::new(q, head.q.width(), head.q.order);
     let keys = Target::new(k, head.k.width(), head.k.order);
     let values = Target::new(v, width, head.v.order);
@@ -335,7 +373,8 @@ fn write_rows<T: Real, W: Real>(
     let level_sums = Target::new(&mut levels, 1, order);
     let stretches;
     if size_of::<W>() == size_of::<T>() || bears_rounding(stored, plan.delta()) {
-        stretches = pass.sum::<W, T>(out, &queries, gradients, &level_sums)?;
+        stretches =
+            pass.sum::<W, T>(&cotangents, &rows.of_keys, &queries, gradients, &level_sums)?;
         pass.finish(gradients, gradients);
     } else {
         let mut key_sums = zero_vector("grad_k", order.rows().len() * keys.width)?;
@@ -344,7 +383,7 @@ fn write_rows<T: Real, W: Real>(
             &Target::new(&mut key_sums, keys.width, order),
             &Target::new(&mut value_sums, width, order),
         ];
-        stretches = pass.sum::<W, f64>(out, &queries, sums, &level_sums)?;
+        stretches = pass.sum::<W, f64>(&cotangents, &rows.of_keys, &queries, sums, &level_sums)?;
         pass.finish(sums, gradients);
     }
     for (target, name) in [queries, keys, values].iter().zip(NAMES) {
@@ -355,5 +394,6 @@ fn write_rows<T: Real, W: Real>(
         out_error,
         levels,
         stretches,
+        rows,
     })
 }

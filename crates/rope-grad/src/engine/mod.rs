@@ -3,6 +3,8 @@
 mod arithmetic;
 pub(crate) mod pattern;
 
+mod mask;
+
 pub(crate) mod gates;
 mod rows;
 
@@ -12,6 +14,7 @@ mod target;
 pub(crate) mod call;
 
 mod conditioning;
+mod dropout;
 pub(crate) mod gains;
 
 pub(crate) mod frame;
@@ -20,6 +23,10 @@ mod skipping;
 
 pub(crate) mod head;
 
+mod lse;
+
+mod sinks;
+
 pub(crate) mod upstream;
 
 mod cotangents;
@@ -27,6 +34,7 @@ pub(crate) mod forward;
 
 mod decay_gradient;
 mod reduction;
+mod row_sums;
 
 mod head_backward;
 

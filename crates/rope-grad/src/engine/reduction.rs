@@ -1,6 +1,6 @@
 //! Adding up the gradients of what several heads, or several tokens, share.
 
-use ndarray::{Array3, Array4, ArrayView3, Axis, Zip};
+use ndarray::{Array1, Array3, Array4, ArrayView3, Axis, Zip};
 
 use super::gates::place_in;
 use crate::attention::Heads;
@@ -38,6 +38,23 @@ pub(super) fn of_gate<'a, T: Real>(
         sums: gradient,
         terms: terms as f64 / gate.len().max(1) as f64,
     })
+}
+
+/// The gradient of `count` sinks, from that of each head's group.
+pub(super) fn of_sinks<'a, T: Real>(
+    count: usize,
+    groups: impl Iterator<Item = &'a [f64]>,
+) -> Reduced<Array1<T>> {
+    let mut sums = Array1::zeros(count);
+    let mut terms = 0;
+    for term in groups.flatten() {
+        sums[terms % count] += term;
+        terms += 1;
+    }
+    Reduced {
+        sums: sums.mapv(T::narrow),
+        terms: terms as f64 / count.max(1) as f64,
+    }
 }
 
 /// The gradient of keys or values, from that of each of their [`Heads::copies`].

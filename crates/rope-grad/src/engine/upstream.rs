@@ -80,6 +80,7 @@ pub(crate) struct Upstream<'a, T> {
 
 /// One head's part of it.
 pub(super) struct UpstreamRows<'a, T> {
+    pub head: &'a HeadRows<'a, T>,
     pub out: Rows<'a, T>,
     pub normalizers: Rows<'a, f64>,
     pub grad_out: Rows<'a, T>,
@@ -120,6 +121,7 @@ impl<'a, T: Real> Upstream<'a, T> {
     pub(super) fn of<'h>(&'h self, head: &'h HeadRows<'_, T>) -> UpstreamRows<'h, T> {
         let grad_lse = self.incoming.lse.map(|lse| lse.insert_axis(Axis(3)));
         UpstreamRows {
+            head,
             out: head.like_queries(self.saved.out),
             normalizers: head.like_queries(self.saved.normalizers),
             grad_out: head.like_queries(self.incoming.out),
@@ -146,6 +148,7 @@ impl<'a, T: Real> UpstreamRows<'a, T> {
     /// `lse_gain` multiplies `grad_lse`.
     pub(super) fn reader(&self, lse_gain: Factor) -> ScalarReader<'a, T> {
         ScalarReader {
+            head: self.head,
             normalizers: self.normalizers.reader(),
             grad_lse: self.grad_lse.map(Rows::reader),
             lse_gain: Affine::uniform(lse_gain),
@@ -173,11 +176,12 @@ impl<'a, T: Real> UpstreamRows<'a, T> {
 pub(super) struct Scalars<'a> {
     /// The shift and the denominator.
     pub normalizers: &'a [[f64; 2]],
-    /// Zero for a row without keys. Its log-sum-exp is the constant −∞, whose gradient may be NaN.
+    /// Zero for a row with neither keys nor a sink. Its log-sum-exp is the constant −∞, whose gradient may be NaN.
     pub grad_lse: &'a [f64],
 }
 
 pub(super) struct ScalarReader<'a, T> {
+    head: &'a HeadRows<'a, T>,
     normalizers: Reader<'a, f64>,
     grad_lse: Option<Reader<'a, T>>,
     lse_gain: Affine,
@@ -190,9 +194,11 @@ impl<T: Real> ScalarReader<'_, T> {
         let normalizers = normalizers.as_chunks().0;
         let grad_lse = match &mut self.grad_lse {
             Some(reader) => {
-                let grad_lse = reader.read(rows, &self.lse_gain);
-                for (entry, &[_, denominator]) in grad_lse.iter_mut().zip(normalizers) {
-                    if denominator == 0.0 {
+                let grad_lse = reader.read(rows.clone(), &self.lse_gain);
+                for ((entry, &[_, denominator]), row) in
+                    grad_lse.iter_mut().zip(normalizers).zip(rows)
+                {
+                    if denominator == 0.0 && self.head.sink(row) == f64::NEG_INFINITY {
                         *entry = 0.0;
                     }
                 }

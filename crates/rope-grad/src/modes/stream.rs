@@ -66,8 +66,8 @@ impl Attention {
     /// Starts an empty causal stream, which always uses the polynomial.
     ///
     /// # Errors
-    /// If no logit bound is stated, another method is forced, there is a query offset, a window or
-    /// `return_lse`, or the rotation depends on the length: fix it with [`crate::Rope::for_length`].
+    /// If no logit bound is stated, another method is forced, there is a query offset, a window, a soft cap,
+    /// dropout or `return_lse`, or the rotation depends on the length: fix it with [`crate::Rope::for_length`].
     pub fn stream(&self) -> Result<Stream, Error> {
         self.check()?;
         support::Table::new(self, self.window).check(Venue::Stream)?;
@@ -103,11 +103,11 @@ impl Attention {
 
 impl Stream {
     /// Takes the next tokens, any number of them, and returns their rows of the output. Any push may
-    /// bring a key bias and a decay for its tokens.
+    /// bring a key bias and a decay for its tokens, and sinks for its queries.
     ///
     /// # Errors
     /// As for [`Attention::forward`], with the bound applied to all tokens so far; or if the type,
-    /// heads or widths differ from earlier ones, or there are segments. After an error the stream is as it was.
+    /// heads or widths differ from earlier ones, or there are segments or an `attn_mask`. After an error the stream is as it was.
     pub fn push<T: Real>(&mut self, inputs: &Inputs<'_, T>) -> Result<Array4<T>, Error> {
         let mut inputs = inputs.clone();
         inputs.earlier_gating = self.past.as_ref().map_or(Gating::None, |past| past.gating);

@@ -42,7 +42,7 @@ impl Attention {
     /// of reach, or memory runs out. All heads are checked before any is computed.
     pub fn forward<T: Real>(&self, inputs: &Inputs<'_, T>) -> Result<Forward<T>, Error> {
         let space = ForwardSpace::new(self, inputs)?;
-        let call = Call::new(self, inputs, 0)?;
+        let call = Call::new(self, &inputs.narrowed(), 0)?;
         call.forward(&call.plan_heads()?, &one_part, space)
     }
 
@@ -75,6 +75,7 @@ impl Attention {
     ) -> Result<Gradients<T>, Error> {
         let saved = forward.into();
         let incoming = Incoming::new(self, inputs, Some(&saved), grad_out, grad_lse)?;
+        let inputs = &inputs.narrowed();
         let space = GradientSpace::new(inputs)?;
         let call = Call::new(self, inputs, 0)?;
         let upstream = Upstream::new(&call, saved, incoming, incoming.sizes(&call)?)?;
@@ -111,6 +112,7 @@ impl Attention {
     ) -> Result<(Forward<T>, Gradients<T>), Error> {
         let incoming = Incoming::new(self, inputs, None, grad_out, grad_lse)?;
         let forward_space = ForwardSpace::new(self, inputs)?;
+        let inputs = &inputs.narrowed();
         let gradient_space = GradientSpace::new(inputs)?;
         let mut call = Call::new(self, inputs, 0)?;
         let sizes = incoming.sizes(&call)?;

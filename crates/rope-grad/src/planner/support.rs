@@ -39,7 +39,7 @@ struct Restricted {
 pub(crate) struct Table<'a> {
     restricted: Vec<Restricted>,
     /// What the shards of a sequence must agree on.
-    shared: [(&'static str, &'a dyn Debug); 11],
+    shared: [(&'static str, &'a dyn Debug); 12],
 }
 
 impl<'a> Table<'a> {
@@ -52,6 +52,10 @@ impl<'a> Table<'a> {
             window,
             return_lse,
             scale,
+            softcap,
+            dropout_p,
+            // It goes with `dropout_p`.
+            dropout_seed: _,
             tolerance,
             logit_bound,
             input_epsilon,
@@ -73,6 +77,7 @@ impl<'a> Table<'a> {
                 ("window_size", window),
                 ("return_lse", return_lse),
                 ("scale", scale),
+                ("softcap", softcap),
                 ("tolerance", tolerance),
                 ("logit bound", logit_bound),
                 ("input epsilon", input_epsilon),
@@ -97,12 +102,20 @@ impl<'a> Table<'a> {
             &[ShardedPolynomial],
         );
         table.add("return_lse", *return_lse, &[Stream]);
+        // A state holds sums over keys, and these act on single pairs.
+        table.add(
+            "softcap",
+            softcap.is_some(),
+            &[Polynomial, Stream, ShardedPolynomial],
+        );
+        table.add("dropout_p", *dropout_p > 0.0, &[Polynomial, Stream, Shard]);
         table
     }
 
     pub(crate) fn with_tensors<T>(mut self, inputs: &Inputs<'_, T>) -> Self {
         let Inputs {
             segment_ids,
+            attn_mask,
             // These apply everywhere.
             q: _,
             k: _,
@@ -112,9 +125,12 @@ impl<'a> Table<'a> {
             key_mask: _,
             key_bias: _,
             log_decay: _,
+            sinks: _,
             earlier_gating: _,
         } = inputs;
         self.add("segment_ids", segment_ids.is_some(), &[Stream]);
+        self.add("attn_mask", attn_mask.is_some(), &[Stream, Shard]);
+        self.add("attn_mask", inputs.dense_mask().is_some(), &[Polynomial]);
         self
     }
 

@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use super::scores::logits;
+use super::scores::Scorer;
 use super::softmax::exponentiate;
-use super::tile::{Block, Tile, following};
+use super::tile::{Block, Tile, block_space, following};
+use super::{bias, dropout};
 use crate::blocking::{BLOCK_KEYS, stride, tile_rows};
-use crate::job::entries;
+use crate::job::{PairSink, entries};
 use crate::simd::{
     Buffer, Lanes, Left, add_dot_products, add_product, from_lanes, multiply, to_lanes,
 };
@@ -35,6 +36,7 @@ pub struct Outputs<'a, T> {
     pub(super) values: &'a mut [T],
     /// Empty if the tile has no levels.
     pub(super) levels: &'a mut [T],
+    pub(super) bias: Option<PairSink<'a, T>>,
 }
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(
@@ -56,6 +58,9 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         query_rows,
         cotangent_rows,
         ones,
+        terms,
+        slopes,
+        kept,
     ] = scratch.pieces([
         width * stride,
         (value_width + 1) * stride,
@@ -65,6 +70,9 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         tile_rows::<T>() * row_stride::<T>(width),
         tile_rows::<T>() * row_stride::<T>(value_width),
         tile.levels.map_or(0, |_| stride),
+        block_space::<T>(tile.scores.bias.is_some()),
+        block_space::<T>(tile.scores.cap.is_some()),
+        block_space::<T>(tile.scores.dropout.is_some()),
     ])?;
     ones.fill(T::one());
     let padded = tile.spans.len().next_multiple_of(S::LANES);
@@ -76,6 +84,11 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     query_sums.fill(T::zero());
     let query_operand = Operand::new::<S>(queries, (tile.queries, width), width, query_rows);
     let cotangent_operand = Operand::new::<S>(cotangents, given_rows, value_width, cotangent_rows);
+    let mut scorer = Scorer {
+        queries,
+        terms,
+        slopes,
+    };
 
     for block in tile.blocks(S::LANES) {
         let count = block.keys.len();
@@ -84,33 +97,73 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         let values = &tile.keys.payload[block.keys.start * value_width..];
 
         // p_ij = 2^(<q_i, k_j> − shift_i)
-        logits(simd, tile, &block, queries, scores);
+        if !scorer.logits(simd, tile, &block, shifts, scores) {
+            continue;
+        }
         exponentiate(
             simd,
             &mut scores[..count * stride],
             &shifts[first..][..block.vectors * S::LANES],
         );
-        cotangent_operand.add_weighted(simd, &block, scores, out.values);
 
-        // γ_ij = p_ij <w_i, [v_j, 1]>
+        // γ_ij = p_ij <w_i, [m_ij v_j, 1]>, where m_ij is 0 for a dropped pair
         let last: &[S::Vector] = bytemuck::cast_slice(&cotangents[value_width * stride + first..]);
-        multiply(
-            simd,
-            [count, value_width, block.vectors],
-            Left {
-                entries: values,
-                steps: [value_width, 1],
-                upcoming: following(tile.keys.payload, block.keys.end, value_width),
-            },
-            (&cotangents[first..], stride),
-            (scores, stride),
-            #[inline(always)]
-            move |dot, weight, vector| simd.mul(weight, simd.add(dot, last[vector])),
-        );
-        query_operand.add_weighted(simd, &block, scores, out.keys);
+        let shape = [count, value_width, block.vectors];
+        let values = Left {
+            entries: values,
+            steps: [value_width, 1],
+            upcoming: following(tile.keys.payload, block.keys.end, value_width),
+        };
+        let by_lane = (&cotangents[first..], stride);
+        if let Some(dropout) = tile.scores.dropout {
+            dropout::apply(simd, dropout, tile, &block, Some(scores), kept);
+            cotangent_operand.add_weighted(simd, &block, kept, out.values);
+            multiply(
+                simd,
+                shape,
+                values,
+                by_lane,
+                (kept, stride),
+                #[inline(always)]
+                move |dot, weight, _| simd.mul(weight, dot),
+            );
+            combine(
+                simd,
+                &block,
+                scores,
+                kept,
+                #[inline(always)]
+                move |weight, rest, vector| simd.mul_add(weight, last[vector], rest),
+            );
+        } else {
+            cotangent_operand.add_weighted(simd, &block, scores, out.values);
+            multiply(
+                simd,
+                shape,
+                values,
+                by_lane,
+                (scores, stride),
+                #[inline(always)]
+                move |dot, weight, vector| simd.mul(weight, simd.add(dot, last[vector])),
+            );
+        }
         if tile.levels.is_some() {
             Operand::Lanes(ones, 1).add_weighted(simd, &block, scores, out.levels);
         }
+        if let Some(sink) = out.bias {
+            bias::send(simd, sink, tile, &block, scores, scorer.terms);
+        }
+        if tile.scores.cap.is_some() {
+            combine(
+                simd,
+                &block,
+                scores,
+                scorer.slopes,
+                #[inline(always)]
+                move |gamma, slope, _| simd.mul(gamma, slope),
+            );
+        }
+        query_operand.add_weighted(simd, &block, scores, out.keys);
         add_product(
             simd,
             [width, count, block.vectors],
@@ -125,6 +178,31 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     }
     from_lanes(simd, (query_sums, stride), (out.queries, width));
     Ok(())
+}
+
+/// `scores[j][v] = with(scores[j][v], other[j][v], v)`, where `v` counts vectors.
+fn combine<T: Real, S: Lanes<T>>(
+    simd: S,
+    block: &Block,
+    scores: &mut [T],
+    other: &[T],
+    with: impl Fn(S::Vector, S::Vector, usize) -> S::Vector,
+) {
+    simd.enter(
+        #[inline(always)]
+        move || {
+            let stride = stride::<T>() / S::LANES;
+            let scores = bytemuck::cast_slice_mut(scores).chunks_exact_mut(stride);
+            let other = bytemuck::cast_slice(other).chunks_exact(stride);
+            for (scores, other) in scores.zip(other).take(block.keys.len()) {
+                for (vector, (score, &other)) in
+                    scores[..block.vectors].iter_mut().zip(other).enumerate()
+                {
+                    *score = with(*score, other, vector);
+                }
+            }
+        },
+    );
 }
 
 /// An odd number of cache lines, so that rows do not share cache sets.

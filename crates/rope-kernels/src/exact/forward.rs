@@ -2,9 +2,10 @@
 //!
 //! When a block raises a row's maximum, the totals so far shrink by the same factor.
 
-use super::scores::logits;
+use super::dropout;
+use super::scores::Scorer;
 use super::softmax::Running;
-use super::tile::{Tile, following};
+use super::tile::{Tile, block_space, following};
 use crate::blocking::{BLOCK_KEYS, stride};
 use crate::simd::{Buffer, Lanes, Left, from_lanes, multiply, to_lanes};
 use crate::{Error, Real};
@@ -27,8 +28,9 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     let stride = stride::<T>();
     let width = tile.keys.width;
     let value_width = tile.keys.payload_width;
-    let [queries, totals, scores, maxima, shrinks] =
-        scratch.pieces([width, value_width + 1, BLOCK_KEYS, 1, 1].map(|rows| rows * stride))?;
+    let bias_rows = block_space::<T>(tile.scores.bias.is_some()) / stride;
+    let [queries, totals, scores, maxima, shrinks, terms] = scratch
+        .pieces([width, value_width + 1, BLOCK_KEYS, 1, 1, bias_rows].map(|rows| rows * stride))?;
     let padded = tile.spans.len().next_multiple_of(S::LANES);
     to_lanes(simd, (tile.queries, width), (queries, stride), padded);
     if gathered.fresh {
@@ -43,17 +45,27 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         maxima[..earlier.len()].copy_from_slice(earlier);
     }
     let (numerators, denominators) = totals.split_at_mut(value_width * stride);
+    let mut scorer = Scorer {
+        queries,
+        terms,
+        slopes: &mut [],
+    };
 
     for block in tile.blocks(S::LANES) {
         let count = block.keys.len();
         let lanes = block.first_lane..block.first_lane + block.vectors * S::LANES;
-        logits(simd, tile, &block, queries, scores);
+        if !scorer.logits(simd, tile, &block, maxima, scores) {
+            continue;
+        }
         let running = Running {
             maxima: (gathered.maxima.is_some()).then_some(&mut maxima[lanes.clone()]),
             denominators: &mut denominators[lanes],
             shrinks,
         };
         running.absorb(simd, &mut scores[..count * stride]);
+        if let Some(dropout) = tile.scores.dropout {
+            dropout::apply(simd, dropout, tile, &block, None, scores);
+        }
         let values = Left {
             entries: &tile.keys.payload[block.keys.start * value_width..],
             steps: [1, value_width],

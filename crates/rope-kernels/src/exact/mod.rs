@@ -1,6 +1,9 @@
 //! Exact attention: which thread takes which pairs.
 
 pub(crate) mod backward;
+mod bias;
+mod cap;
+mod dropout;
 pub(crate) mod forward;
 mod levels;
 pub(crate) mod pairs;

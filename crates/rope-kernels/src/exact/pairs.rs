@@ -87,6 +87,7 @@ impl<T: Real> Pairs<'_, T> {
                     keys: key_sums,
                     values: value_sums,
                     levels: level_sums,
+                    bias: sinks.bias_sink,
                 };
                 let cotangents = cotangents.slice(rows, value_width);
                 (self.kernels).backward(tile, cotangents, outputs, &mut space.tile)
@@ -132,6 +133,9 @@ impl<T: Real> Pairs<'_, T> {
                 spans: table,
                 keys,
                 levels: levels.as_ref(),
+                scores: &self.job.scores,
+                first_row: rows.start,
+                first_key: panel.start,
             };
             visit(&tile, entries(&rows, self.rows.start, 1))?;
             (self.advance)(work)?;

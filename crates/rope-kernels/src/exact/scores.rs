@@ -1,26 +1,52 @@
-//! From a block's queries and keys to its logits. Both passes come through [`logits`], so they
+//! From a block's queries and keys to its logits. Both passes come through [`Scorer`], so they
 //! cannot disagree on the steps or on their order.
 
 use super::tile::{Block, Tile, following};
+use super::{bias, cap};
 use crate::Real;
 use crate::blocking::{BLOCK_KEYS, RUN_CHANNELS, stride};
 use crate::job::Span;
 use crate::simd::{Lanes, Left, add_product, multiply};
 
-/// Writes one row of `scores` for each key, from the block's first lane on, given the transposed
-/// queries. A pair that is not seen gets −∞.
-pub(super) fn logits<T: Real, S: Lanes<T>>(
-    simd: S,
-    tile: &Tile<'_, T>,
-    block: &Block,
-    queries: &[T],
-    scores: &mut [T],
-) {
-    dot_products(simd, tile, block, queries, scores);
-    if let Some(levels) = tile.levels {
-        levels.add(simd, tile, block, scores);
+/// What a tile needs besides its keys to form logits.
+pub(super) struct Scorer<'a, T> {
+    /// Transposed.
+    pub queries: &'a [T],
+    /// Room for a block of the bias, if there is one.
+    pub terms: &'a mut [T],
+    /// Gets the derivatives of the cap, unless it is empty.
+    pub slopes: &'a mut [T],
+}
+
+impl<T: Real> Scorer<'_, T> {
+    /// Writes one row of `scores` for each key, from the block's first lane on. A pair that is not
+    /// seen gets −∞. Returns false instead if the bias leaves no weight under these `shifts`.
+    pub(super) fn logits<S: Lanes<T>>(
+        &mut self,
+        simd: S,
+        tile: &Tile<'_, T>,
+        block: &Block,
+        shifts: &[T],
+        scores: &mut [T],
+    ) -> bool {
+        if let Some(bias) = &tile.scores.bias
+            && !bias::read(simd, bias, tile, block, shifts, self.terms)
+        {
+            return false;
+        }
+        dot_products(simd, tile, block, self.queries, scores);
+        if let Some(cap) = tile.scores.cap {
+            cap::apply(simd, cap, block, scores, self.slopes);
+        }
+        if let Some(levels) = tile.levels {
+            levels.add(simd, tile, block, scores);
+        }
+        if tile.scores.bias.is_some() {
+            bias::add(simd, block, self.terms, scores);
+        }
+        mask(simd, tile, block, scores);
+        true
     }
-    mask(simd, tile, block, scores);
 }
 
 fn dot_products<T: Real, S: Lanes<T>>(

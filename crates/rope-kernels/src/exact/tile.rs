@@ -7,8 +7,8 @@ use std::ops::Range;
 
 use super::levels::TileLevels;
 use crate::Real;
-use crate::blocking::{BLOCK_KEYS, DIAGONAL_KEYS};
-use crate::job::{Span, Tokens};
+use crate::blocking::{BLOCK_KEYS, DIAGONAL_KEYS, stride};
+use crate::job::{Scores, Span, Tokens};
 
 pub struct Tile<'a, T> {
     pub(super) queries: &'a [T],
@@ -16,6 +16,10 @@ pub struct Tile<'a, T> {
     pub(super) spans: &'a [Span],
     pub(super) keys: Tokens<'a, T>,
     pub(super) levels: Option<&'a TileLevels<'a>>,
+    pub(super) scores: &'a Scores<'a, T>,
+    /// Those of the job at which `queries` and `keys` begin.
+    pub(super) first_row: usize,
+    pub(super) first_key: usize,
 }
 
 /// A few keys, and the lanes whose queries see any of them.
@@ -28,6 +32,14 @@ pub(super) struct Block {
 }
 
 impl<T: Real> Tile<'_, T> {
+    /// The block's queries and keys, as the job counts them.
+    pub(super) fn place_of(&self, block: &Block) -> [Range<usize>; 2] {
+        [
+            self.first_row + block.first_lane..self.first_row + block.end_row,
+            self.first_key + block.keys.start..self.first_key + block.keys.end,
+        ]
+    }
+
     /// The cuts depend on the first query alone, so later tokens cannot move them.
     pub(super) fn blocks(&self, lanes: usize) -> impl Iterator<Item = Block> {
         let first = self.spans[0];
@@ -61,6 +73,11 @@ impl<T: Real> Tile<'_, T> {
             })
         })
     }
+}
+
+/// The length of a block of scores, if a step `is_taken`.
+pub(super) fn block_space<T>(is_taken: bool) -> usize {
+    usize::from(is_taken) * BLOCK_KEYS * stride::<T>()
 }
 
 /// A block's worth of rows from `row` on, or none near the end.

@@ -3,12 +3,15 @@
 //! The kernels ask for a panel of rows at a time, so their memory does not grow with the length.
 
 mod levels;
+mod scores;
 mod source;
 mod spans;
 
 use std::ops::Range;
 
 pub use levels::{JobLevels, Level, Levels};
+pub(crate) use scores::bias_knee;
+pub use scores::{Bias, Dropout, PairSink, PairSource, Scores, natural_shift};
 pub(crate) use source::{Panel, Panels, Tokens};
 pub use source::{Side, Slice, Source};
 pub use spans::{Span, Spans};
@@ -27,6 +30,8 @@ pub struct Job<'a, T> {
     pub spans: Spans<'a>,
     /// Absent ones are zero.
     pub levels: Option<JobLevels<'a>>,
+    /// Further steps for each pair.
+    pub scores: Scores<'a, T>,
     /// The queries to work on.
     pub query_rows: Range<usize>,
     /// The keys to work on. They include the spans of those queries.
@@ -53,6 +58,8 @@ pub struct Backward<'a, T> {
     pub value_sink: Sink<'a, T>,
     /// Likewise, for `Σ_i γ_ij`, if the job has levels.
     pub level_sink: Sink<'a, T>,
+    /// Gets each `γ_ij` at most once. Threads that work at the same time have different keys.
+    pub bias_sink: Option<PairSink<'a, T>>,
 }
 
 impl<T> Job<'_, T> {

@@ -122,6 +122,10 @@ impl<'a, T: Real> Schedule<'a, T> {
         context: &Context<'_>,
     ) -> Result<Self, Error> {
         require(
+            job.scores.is_plain(),
+            "the polynomial takes no cap, no bias for each pair and no dropout",
+        )?;
+        require(
             job.width() == basis.width && job.value_width() == expansion.value_width,
             "the head's widths differ from the expansion's",
         )?;

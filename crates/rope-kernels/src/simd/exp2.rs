@@ -33,14 +33,15 @@ pub(crate) fn exp2<T: Real, S: Lanes<T>>(simd: S, x: S::Vector) -> S::Vector {
     exp2_each(simd, [x])[0]
 }
 
-/// Several vectors take each step together, which hides its latency.
+/// [`exp2`] is 0 from here down.
+pub(crate) const fn cutoff<T>() -> f64 {
+    if size_of::<T>() == 4 { -60.0 } else { -900.0 }
+}
+
+/// `[n, f, poly(f)]`. Several vectors take each step together, which hides its latency.
 #[inline(always)]
-fn exp2_each<T: Real, S: Lanes<T>, const V: usize>(simd: S, x: [S::Vector; V]) -> [S::Vector; V] {
-    let (coefficients, cutoff) = if size_of::<T>() == 4 {
-        (SINGLE, -60.0)
-    } else {
-        (DOUBLE, -900.0)
-    };
+fn split<T: Real, S: Lanes<T>, const V: usize>(simd: S, x: [S::Vector; V]) -> [[S::Vector; V]; 3] {
+    let coefficients = if size_of::<T>() == 4 { SINGLE } else { DOUBLE };
     let (mut whole, mut fraction) = (x, x);
     for v in 0..V {
         whole[v] = simd.round(x[v]);
@@ -56,14 +57,34 @@ fn exp2_each<T: Real, S: Lanes<T>, const V: usize>(simd: S, x: [S::Vector; V]) -
             );
         }
     }
+    [whole, fraction, value]
+}
+
+#[inline(always)]
+fn exp2_each<T: Real, S: Lanes<T>, const V: usize>(simd: S, x: [S::Vector; V]) -> [S::Vector; V] {
+    let [whole, fraction, mut value] = split(simd, x);
     for v in 0..V {
         let power = simd.scale(
             simd.mul_add(value[v], fraction[v], simd.splat(T::one())),
             whole[v],
         );
-        value[v] = simd.if_less(simd.splat(T::narrow(cutoff)), x[v], power, simd.zero());
+        value[v] = simd.if_less(
+            simd.splat(T::narrow(cutoff::<T>())),
+            x[v],
+            power,
+            simd.zero(),
+        );
     }
     value
+}
+
+/// `2^x − 1` for `|x| ≤ 60`, with a small relative error near 0 too.
+#[inline(always)]
+pub(crate) fn exp2_minus_one<T: Real, S: Lanes<T>>(simd: S, x: S::Vector) -> S::Vector {
+    let [[whole], [fraction], [value]] = split(simd, [x]);
+    let one = simd.splat(T::one());
+    let power = simd.scale(one, whole);
+    simd.mul_add(simd.mul(value, fraction), power, simd.sub(power, one))
 }
 
 /// Replaces `x` by `2^(x − shift)` in `V` columns of vectors from `column` on, and sums each column.

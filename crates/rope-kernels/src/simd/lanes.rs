@@ -13,6 +13,8 @@ pub trait Lanes<T: Pod>: Native {
     fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn sub(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn mul(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn div(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn min(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// `a · b + c`.
     fn mul_add(self, a: Self::Vector, b: Self::Vector, c: Self::Vector) -> Self::Vector;
@@ -41,6 +43,12 @@ pub trait Lanes<T: Pod>: Native {
     #[inline(always)]
     fn zero(self) -> Self::Vector {
         bytemuck::Zeroable::zeroed()
+    }
+
+    /// `x` within `±limit`.
+    #[inline(always)]
+    fn clamp(self, x: Self::Vector, limit: Self::Vector) -> Self::Vector {
+        self.max(self.min(x, limit), self.sub(self.zero(), limit))
     }
 
     /// The first vector of `entries`.
@@ -92,6 +100,14 @@ impl<S: Native> Lanes<f32> for S {
     #[inline(always)]
     fn mul(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
         self.mul_f32s(a, b)
+    }
+    #[inline(always)]
+    fn div(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.div_f32s(a, b)
+    }
+    #[inline(always)]
+    fn min(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.min_f32s(a, b)
     }
     #[inline(always)]
     fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
@@ -151,6 +167,14 @@ impl<S: Native> Lanes<f64> for S {
     #[inline(always)]
     fn mul(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
         self.mul_f64s(a, b)
+    }
+    #[inline(always)]
+    fn div(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.div_f64s(a, b)
+    }
+    #[inline(always)]
+    fn min(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.min_f64s(a, b)
     }
     #[inline(always)]
     fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {

@@ -36,7 +36,8 @@ pub(crate) fn from_lanes<T: Real, S: Lanes<T>>(
     transpose::<T, S, true>(simd, [width, rows.len() / width], lanes, (rows, width));
 }
 
-fn transpose<T: Real, S: Lanes<T>, const ADD: bool>(
+/// `to[c][r] = from[r][c]`, or `+=`.
+pub(crate) fn transpose<T: Real, S: Lanes<T>, const ADD: bool>(
     simd: S,
     [rows, columns]: [usize; 2],
     (from, from_stride): (&[T], usize),

@@ -10,7 +10,9 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use super::{Case, Data, FAR_FROM_EXP, assert_close, cases, naive_with_levels};
 use crate::blocking::SHORT_CHUNK;
 use crate::head::Collector;
-use crate::job::{Backward, Job, JobLevels, Level, Levels, Side, Slice, Source, Span, Spans};
+use crate::job::{
+    Backward, Job, JobLevels, Level, Levels, Scores, Side, Slice, Source, Span, Spans,
+};
 use crate::{Carried, Context, Error, Expansion, Real};
 
 /// A matrix that is never lent.
@@ -85,6 +87,7 @@ fn run<T: Real>(
             queries: Levels::new(queries, case.group),
             keys,
         }),
+        scores: Scores::default(),
         query_rows: 0..case.rows,
         key_rows: 0..case.keys,
     };
@@ -110,6 +113,7 @@ fn run<T: Real>(
         key_sink: &|rows, sums| keys.add(rows, sums),
         value_sink: &|rows, sums| values.add(rows, sums),
         level_sink: &|rows, sums| level_sums.add(rows, sums),
+        bias_sink: None,
     };
     match expansion {
         Some(expansion) => job.polynomial_backward(expansion, Carried::default(), &pass, context),

@@ -73,13 +73,14 @@ fn chain_count<T>(heads: Heads, inputs: &Inputs<'_, T>) -> usize {
 /// Everything that the plan or the result depends on.
 fn agreed_options<T>(options: &Attention, inputs: &Inputs<'_, T>) -> String {
     let segments = inputs.segment_ids.map_or("no ", |_| "");
+    let sinks = inputs.sinks.map_or("no ", |_| "");
     let [bias, decay] = inputs.gates().map(|(name, gate)| match gate {
         None => format!("no {name}"),
         Some(_) if inputs.copies() > 1 => format!("{name} with gates for each query head"),
         Some(_) => name.to_owned(),
     });
     format!(
-        "{} input, {segments}segment_ids, {bias}, {decay}, {}",
+        "{} input, {segments}segment_ids, {bias}, {decay}, {sinks}sinks, {}",
         Precision::of::<T>(),
         support::Table::new(options, options.window).shared_options()
     )
