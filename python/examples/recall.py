@@ -28,7 +28,7 @@ CURRICULUM = (
     Stage(64, 32, 300, 1e-2),
     Stage(512, 8, 300, 1e-2),
     Stage(4096, 2, 200, 5e-3),
-    Stage(65536, 1, 40, 1e-3),
+    Stage(65536, 1, 150, 3e-3),
 )
 # Lengths, each with its number of sequences.
 TESTS = {64: 64, 512: 64, 4096: 64, 65536: 32, 2**20: 4}

@@ -2,7 +2,7 @@
 
 The torch operators' schemas, saved tensors, fake shapes and gradient slots all follow from it, as
 does what the native module is handed. Exported programs record those schemas, so the rows and their
-order are fixed. A row without a `convert` is a slot that is refused until it gets one.
+order are fixed.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from . import _native
 from ._checks import count, number, optional_number, window
 from ._recipe import build
-from ._tensors import as_ids, as_mask, as_positions
+from ._tensors import as_ids, as_mask, as_pair_mask, as_positions, as_terms
 
 MEMORY_LIMIT = 2**30
 # These have one number for each head and key.
@@ -23,7 +23,7 @@ class Argument(NamedTuple):
     schema: str
     default: Any
     # Checks a value, given its name, and brings it into the native module's form.
-    convert: Callable[[str, Any], Any] | None
+    convert: Callable[[str, Any], Any]
     # The name of its gradient.
     gradient: str | None = None
 
@@ -40,26 +40,33 @@ def _flag(_: str, value: Any) -> bool:
     return bool(value)
 
 
+def _seed(name: str, value: Any) -> int:
+    """An integer, or its eight bytes."""
+    if getattr(value, "shape", None) == (8,):
+        return int.from_bytes(bytes(value.tolist()), "little")
+    return 0 if value is None else count(name, value, most=2**64 - 1)
+
+
 ARGUMENTS = (
     Argument("query", "Tensor", None, _as_given, "grad_q"),
     Argument("key", "Tensor", None, _as_given, "grad_k"),
     Argument("value", "Tensor", None, _as_given, "grad_v"),
     Argument("key_bias", "Tensor?", None, _as_given, "grad_key_bias"),
     Argument("log_decay", "Tensor?", None, _as_given, "grad_log_decay"),
-    Argument("sinks", "Tensor?", None, None, "grad_sinks"),
-    Argument("attn_mask", "Tensor?", None, None, "grad_attn_mask"),
+    Argument("sinks", "Tensor?", None, _as_given, "grad_sinks"),
+    Argument("attn_mask", "Tensor?", None, as_pair_mask, "grad_attn_mask"),
     Argument("key_mask", "Tensor?", None, as_mask),
     Argument("segment_ids", "Tensor?", None, as_ids),
     Argument("q_positions", "Tensor?", None, as_positions),
     Argument("k_positions", "Tensor?", None, as_positions),
-    Argument("dropout_seed", "Tensor?", None, None),
+    Argument("dropout_seed", "Tensor?", None, _seed),
     Argument("rope", "str", "", _as_given),
     Argument("is_causal", "bool", False, _flag),
     Argument("query_offset", "SymInt", 0, count),
     Argument("window_size", "SymInt[]", (-1, -1), window),
     Argument("scale", "float?", None, optional_number),
-    Argument("softcap", "float?", None, None),
-    Argument("dropout_p", "float", 0.0, None),
+    Argument("softcap", "float?", None, optional_number),
+    Argument("dropout_p", "float", 0.0, number),
     Argument("return_lse", "bool", False, _flag),
     Argument("tolerance", "float", 1e-3, number),
     Argument("logit_bound", "float?", None, optional_number),
@@ -68,31 +75,28 @@ ARGUMENTS = (
     Argument("memory_limit", "int", MEMORY_LIMIT, count),
     Argument("input_epsilon", "float", 0.0, number),
     Argument("forward_only", "bool", False, _flag),
+    Argument("trains_mask", "bool", False, _flag),
 )
 DEFAULTS = {argument.name: argument.default for argument in ARGUMENTS}
-
-
-def check_slot(argument: Argument, value: Any) -> None:
-    unused = value is None or (argument.default is not None and value == argument.default)
-    if argument.convert is None and not unused:
-        raise NotImplementedError(f"rope_grad does not take {argument.name}")
+# The native module takes the seed with the settings, and the kind of mask with the tensors.
+_WITH_TENSORS = {a.name for a in ARGUMENTS if a.is_tensor} ^ {"dropout_seed", "trains_mask"}
 
 
 def _converted(given: Mapping[str, Any], tensors: bool) -> dict[str, Any]:
-    native = {}
-    for argument in ARGUMENTS:
-        if argument.is_tensor != tensors:
-            continue
-        value = given.get(argument.name, argument.default)
-        check_slot(argument, value)
-        if argument.convert:
-            native[argument.name] = argument.convert(argument.name, value)
-    return native
+    return {
+        name: convert(name, given.get(name, default))
+        for name, _, default, convert, _ in ARGUMENTS
+        if (name in _WITH_TENSORS) == tensors
+    }
 
 
 def native_tensors(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The float arrays must be aligned and of one type, with four axes, or three for gates."""
-    return _converted(given, tensors=True)
+    """The float arrays must be aligned, and have the axes that the Rust crate asks for."""
+    native = _converted(given, tensors=True)
+    mask = native["attn_mask"]
+    if mask is not None and mask.dtype != bool:
+        native["attn_mask"] = as_terms(mask, native["query"].dtype, native["trains_mask"])
+    return native
 
 
 def native_attention(

@@ -11,7 +11,7 @@ from ._checks import count, number, thread_count
 from ._recipe import build
 from ._report import Method, Report, parse_report
 from ._rope import Rope, recipe_of
-from ._tensors import Array, as_gates, floats, stored_epsilon, with_heads
+from ._tensors import Array, as_gates, as_sinks, floats, stored_epsilon, with_heads
 
 
 class Results(dict[str, Array]):
@@ -46,6 +46,12 @@ def attend(
     segment_ids: ArrayLike | None = None,
     key_bias: ArrayLike | None = None,
     log_decay: ArrayLike | None = None,
+    sinks: ArrayLike | None = None,
+    attn_mask: ArrayLike | None = None,
+    trains_mask: bool = False,
+    softcap: float | None = None,
+    dropout_p: float = 0.0,
+    dropout_seed: int | None = None,
     return_lse: bool = False,
     grad_lse: ArrayLike | None = None,
     q_positions: ArrayLike | None = None,
@@ -76,6 +82,13 @@ def attend(
             a key. It is read in the type of the results, and adds `grad_key_bias`.
         log_decay: Forget gates, at most 0 and shaped likewise, for causal attention. The query at
             t adds those of slots j + 1 to t to its logit of key j. It adds `grad_log_decay`.
+        sinks: [heads]. One more logit in each row's denominator, with no value. Adds `grad_sinks`.
+        attn_mask: Broadcasts to [batch, heads, nq, nk]. True attends, and a float is added to the
+            logit. Unless it is the same for all queries, the exact method runs.
+        trains_mask: Adds `grad_attn_mask`, for a mask of floats.
+        softcap: Turns each logit x into softcap · tanh(x / softcap), before any bias.
+        dropout_p: The chance that a weight is dropped. The others are divided by 1 − dropout_p.
+        dropout_seed: Decides which are. By default it is drawn from `numpy.random`.
         return_lse: Adds `lse`, each query's ln Σ exp(logit), which is −∞ if it sees no key.
         grad_lse: The gradient with respect to `lse`, beside `grad_out`.
         q_positions, k_positions: Integers, [batch, n] or [n], by which tokens turn.
@@ -98,11 +111,21 @@ def attend(
             raise ValueError(f"grad_lse must have one axis less than q, but is {arrays[4].shape}")
         upstream.append(np.require(arrays[4], dtype, "A")[(None,) * added_axes])
     gates = {"key_bias": key_bias, "log_decay": log_decay}
+    if trains_mask and (attn_mask is None or np.asarray(attn_mask).dtype == bool):
+        raise ValueError("trains_mask needs an attn_mask of floats")
+    if dropout_seed is None and number("dropout_p", dropout_p) > 0:
+        dropout_seed = int(np.random.randint(2**63, dtype=np.int64))
     given = {
         "query": queries,
         "key": keys,
         "value": values,
         **as_gates(dtype, arrays[0].ndim, **gates),
+        "sinks": as_sinks(sinks, dtype),
+        "attn_mask": attn_mask,
+        "trains_mask": trains_mask,
+        "softcap": softcap,
+        "dropout_p": dropout_p,
+        "dropout_seed": dropout_seed,
         "key_mask": key_mask,
         "segment_ids": segment_ids,
         "q_positions": q_positions,
@@ -127,10 +150,12 @@ def attend(
     else:
         outputs, report = attention.forward(native_tensors(given))
     del outputs["normalizers"]
-    results = {name: array[(0,) * added_axes] for name, array in outputs.items()}
-    for name, gate in gates.items():
-        if gate is not None and upstream:
-            results[f"grad_{name}"] = outputs[f"grad_{name}"].reshape(np.shape(gate))
+    optional = gates | {"sinks": sinks, "attn_mask": attn_mask}
+    shapes = {f"grad_{name}": np.shape(x) for name, x in optional.items() if x is not None}
+    results = {
+        name: array.reshape(shapes.get(name, array.shape[added_axes:]))
+        for name, array in outputs.items()
+    }
     return _results(results, report)
 
 

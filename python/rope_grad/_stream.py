@@ -7,7 +7,7 @@ from ._arguments import MEMORY_LIMIT, native_attention, native_tensors
 from ._checks import thread_count
 from ._report import Report, parse_report
 from ._rope import Rope, recipe_of
-from ._tensors import Array, as_gates, floats, stored_epsilon, with_heads
+from ._tensors import Array, as_gates, as_sinks, floats, stored_epsilon, with_heads
 
 
 class Stream:
@@ -47,6 +47,7 @@ class Stream:
         positions: ArrayLike | None = None,
         key_bias: ArrayLike | None = None,
         log_decay: ArrayLike | None = None,
+        sinks: ArrayLike | None = None,
     ) -> Array:
         """Takes the next tokens, shaped as for `attend`, and returns their rows of the output.
 
@@ -61,6 +62,7 @@ class Stream:
             stream = _native.Stream(native_attention(options, queries.shape[-1], self._threads))
         given = {"query": queries, "key": keys, "value": values, "key_mask": key_mask}
         given |= as_gates(dtype, arrays[0].ndim, key_bias=key_bias, log_decay=log_decay)
+        given["sinks"] = as_sinks(sinks, dtype)
         inputs = native_tensors(given | {"q_positions": positions, "k_positions": positions})
         out, self._native = stream.pushed(inputs, self._threads)
         return out.reshape(out.shape[4 - arrays[0].ndim :])

@@ -60,6 +60,42 @@ def as_gates(dtype: np.dtype[Any], rank: int, **named: ArrayLike | None) -> dict
     return gates
 
 
+def as_sinks(value: ArrayLike | None, dtype: np.dtype[Any]) -> Array | None:
+    if value is None:
+        return None
+    (array,), _ = floats(sinks=value)
+    if array.ndim > 1:
+        raise ValueError(f"sinks must have shape [heads], but has {array.shape}")
+    with np.errstate(over="ignore"):
+        return np.require(np.atleast_1d(array), dtype, "A")
+
+
+def as_pair_mask(name: str, value: ArrayLike | None) -> Array | None:
+    """A view with four axes."""
+    if value is None:
+        return None
+    refuse_trainable(name, value)
+    array = np.asarray(value)
+    if array.dtype.kind != "b":
+        try:
+            floats(mask=array)
+        except TypeError:
+            raise TypeError(f"{name} must hold booleans or floats, but is {array.dtype}") from None
+    if array.ndim > 4:
+        raise ValueError(f"{name} must have at most four axes, but its shape is {array.shape}")
+    return array[(None,) * (4 - array.ndim)]
+
+
+def as_terms(mask: Array, dtype: np.dtype[Any], is_trained: bool) -> Array:
+    """An additive mask in the type of a call. What is broadcast is not copied."""
+    distinct = mask[tuple(slice(None if step else 1) for step in mask.strides)]
+    # Hidden keys are dropped for nothing, while a bias costs a little for each pair.
+    if not is_trained and distinct.shape[2] == 1 and np.isin(distinct, (0, -np.inf)).all():
+        return np.broadcast_to(distinct == 0, mask.shape)
+    with np.errstate(over="ignore"):
+        return np.broadcast_to(np.require(distinct, dtype, "A"), mask.shape)
+
+
 def _per_token(name: str, value: ArrayLike, kinds: str, wanted: str) -> Array:
     array = np.asarray(value)
     if array.dtype.kind not in kinds and array.size:

@@ -8,11 +8,11 @@ use std::sync::{Arc, OnceLock};
 
 use candle_core::{DType, Error, Result, Tensor, WithDType, bail};
 pub use rope_grad;
-use rope_grad::ndarray::Array2;
+use rope_grad::ndarray::{ArcArray, Array2, Ix4};
 use rope_grad::{Attention, Report};
 
 use operator::Operator;
-use riders::Riders;
+use riders::{ATTN_MASK, KEY_BIAS, LOG_DECAY, Riders, Riding, SINKS};
 
 /// Attention with its options, and the masks, gates and positions of one batch.
 #[derive(Clone, Debug)]
@@ -23,14 +23,16 @@ pub struct FusedAttention {
     segment_ids: Option<Array2<i64>>,
     query_positions: Option<Array2<i64>>,
     key_positions: Option<Array2<i64>>,
-    /// The key bias and the decay.
-    gates: [Option<Tensor>; 2],
+    /// An `attn_mask` of integers. One of floats rides.
+    mask_flags: Option<ArcArray<bool, Ix4>>,
+    riding: Riding<Tensor>,
 }
 
-fn gate(name: &str, tensor: &Tensor) -> Result<Option<Tensor>> {
-    if tensor.rank() != 3 || !tensor.dtype().is_float() || !tensor.device().is_cpu() {
+fn floats(name: &str, tensor: &Tensor, axes: &[&str]) -> Result<Option<Tensor>> {
+    if tensor.rank() != axes.len() || !tensor.dtype().is_float() || !tensor.device().is_cpu() {
         bail!(
-            "{name} must hold floats on the CPU, shaped [batch, heads, nk], but is {:?} {:?}",
+            "{name} must hold floats on the CPU, shaped [{}], but is {:?} {:?}",
+            axes.join(", "),
             tensor.dtype(),
             tensor.shape()
         );
@@ -61,7 +63,8 @@ impl FusedAttention {
             segment_ids: None,
             query_positions: None,
             key_positions: None,
-            gates: [None, None],
+            mask_flags: None,
+            riding: Riding::default(),
         }
     }
 
@@ -92,7 +95,7 @@ impl FusedAttention {
     /// # Errors
     /// If it has another rank, holds integers, or is not on the CPU.
     pub fn key_bias(mut self, bias: &Tensor) -> Result<Self> {
-        self.gates[0] = gate("key_bias", bias)?;
+        self.riding[KEY_BIAS] = floats("key_bias", bias, &["batch", "heads", "nk"])?;
         Ok(self)
     }
 
@@ -101,7 +104,47 @@ impl FusedAttention {
     /// # Errors
     /// As for [`Self::key_bias`].
     pub fn log_decay(mut self, decay: &Tensor) -> Result<Self> {
-        self.gates[1] = gate("log_decay", decay)?;
+        self.riding[LOG_DECAY] = floats("log_decay", decay, &["batch", "heads", "nk"])?;
+        Ok(self)
+    }
+
+    /// Differentiable sinks, as [`rope_grad::Inputs::sinks`]: `[heads]`.
+    ///
+    /// # Errors
+    /// As for [`Self::key_bias`].
+    pub fn sinks(mut self, sinks: &Tensor) -> Result<Self> {
+        self.riding[SINKS] = floats("sinks", sinks, &["heads"])?;
+        Ok(self)
+    }
+
+    /// A [`rope_grad::Mask`] that broadcasts to `[batch, heads, nq, nk]`. Integers attend where they
+    /// are not 0. Floats are added to the logits, and are differentiable. Either kind is copied.
+    ///
+    /// # Errors
+    /// If it has more than four axes, or is not on the CPU.
+    pub fn attn_mask(mut self, mask: &Tensor) -> Result<Self> {
+        if mask.rank() > 4 {
+            bail!(
+                "attn_mask must have at most four axes, but is {:?}",
+                mask.shape()
+            );
+        }
+        let mut mask = (mask.rank()..4).try_fold(mask.clone(), |mask, _| mask.unsqueeze(0))?;
+        for axis in 0..4 {
+            if mask.stride()[axis] == 0 && mask.dim(axis)? > 1 && !mask.track_op() {
+                mask = mask.narrow(axis, 0, 1)?;
+            }
+        }
+        self.mask_flags = None;
+        self.riding[ATTN_MASK] = None;
+        if mask.dtype().is_float() {
+            self.riding[ATTN_MASK] = floats("attn_mask", &mask, &["batch", "heads", "nq", "nk"])?;
+            return Ok(self);
+        }
+        let flags: Vec<u8> = mask.ne(0_u8)?.flatten_all()?.to_vec1()?;
+        let flags = flags.into_iter().map(|flag| flag != 0).collect();
+        self.mask_flags =
+            Some(ArcArray::from_shape_vec(mask.dims4()?, flags).map_err(Error::wrap)?);
         Ok(self)
     }
 
@@ -185,7 +228,8 @@ impl FusedAttention {
             DType::F32
         };
         let saved = Arc::new(OnceLock::new());
-        let (third, riders) = Riders::pack(v.to_dtype(working)?, &std::mem::take(&mut self.gates))?;
+        let (third, riders) =
+            Riders::pack(v.to_dtype(working)?, &std::mem::take(&mut self.riding))?;
         let out = q.to_dtype(working)?.apply_op3(
             &k.to_dtype(working)?,
             &third,

@@ -8,10 +8,10 @@ use candle_core::{
     bail,
 };
 use rope_grad::ndarray::{Array3, Array4, ArrayView4, Axis, ShapeBuilder};
-use rope_grad::{Inputs, Real, Report, Saved};
+use rope_grad::{Inputs, Mask, Real, Report, Saved};
 
 use crate::FusedAttention;
-use crate::riders::{Riders, Unpacked};
+use crate::riders::Riders;
 
 pub(crate) struct Operator {
     pub call: FusedAttention,
@@ -49,17 +49,15 @@ impl Operator {
         &'a self,
         [q, k, (third, layout)]: [(&'a CpuStorage, &Layout); 3],
     ) -> Result<Inputs<'a, T>> {
-        let Unpacked { values, gates } = match self.riders {
-            Some(riders) => riders.unpack(&third.as_slice()?[layout.start_offset()..])?,
-            None => Unpacked {
-                values: view(third, layout)?,
-                gates: [None, None],
-            },
+        let [q, k] = [view(q.0, q.1)?, view(k.0, k.1)?];
+        let mut inputs = match &self.riders {
+            Some(riders) => riders.unpack([q, k], &third.as_slice()?[layout.start_offset()..])?,
+            None => Inputs::new(q, k, view(third, layout)?),
         };
-        let [key_bias, log_decay] = gates;
-        Ok(Inputs::new(view(q.0, q.1)?, view(k.0, k.1)?, values)
-            .key_bias(key_bias)
-            .log_decay(log_decay)
+        if let Some(flags) = &self.call.mask_flags {
+            inputs = inputs.attn_mask(Mask::Boolean(flags.view()));
+        }
+        Ok(inputs
             .query_positions(self.call.query_positions.as_ref().map(|all| all.view()))
             .key_positions(self.call.key_positions.as_ref().map(|all| all.view()))
             .key_mask(self.call.key_mask.as_ref().map(|mask| mask.view()))
@@ -115,7 +113,7 @@ impl Operator {
             )
             .map_err(Error::wrap)?;
         let third = match self.riders {
-            Some(_) => Riders::gradient(&gradients)?,
+            Some(_) => Riders::gradient(&gradients, tensors[2].elem_count())?,
             None => gradients.v.into_raw_vec_and_offset().0,
         };
         let like = |entries: Vec<T>, operand: usize| {

@@ -1,67 +1,90 @@
-//! A candle operator has three operands. So gates ride behind the values, all flattened into one.
+//! A candle operator has three operands. So further tensors ride behind the values, all flattened
+//! into one.
 
 use candle_core::{Error, Result, Tensor};
-use rope_grad::ndarray::{ArrayView3, ArrayView4};
-use rope_grad::{Gradients, Real};
+use rope_grad::ndarray::{Array, ArrayView, ArrayView4, ArrayViewD, Dimension};
+use rope_grad::{Gradients, Inputs, Mask, Real};
 
-/// The shapes of the values, and of the key bias and the decay behind them.
-#[derive(Clone, Copy)]
+pub(crate) const KEY_BIAS: usize = 0;
+pub(crate) const LOG_DECAY: usize = 1;
+pub(crate) const SINKS: usize = 2;
+pub(crate) const ATTN_MASK: usize = 3;
+pub(crate) type Riding<T> = [Option<T>; 4];
+
+/// The shapes of the values, and of what rides behind them.
 pub(crate) struct Riders {
     values: (usize, usize, usize, usize),
-    gates: [Option<(usize, usize, usize)>; 2],
+    shapes: Riding<Vec<usize>>,
+    trains_mask: bool,
 }
 
-pub(crate) struct Unpacked<'a, T> {
-    pub values: ArrayView4<'a, T>,
-    pub gates: [Option<ArrayView3<'a, T>>; 2],
+fn with_rank<T, D: Dimension>(
+    view: Option<ArrayViewD<'_, T>>,
+) -> Result<Option<ArrayView<'_, T, D>>> {
+    view.map(ArrayView::into_dimensionality)
+        .transpose()
+        .map_err(Error::wrap)
 }
 
 impl Riders {
-    /// The third operand. Without gates it is just the values.
-    pub(crate) fn pack(v: Tensor, gates: &[Option<Tensor>; 2]) -> Result<(Tensor, Option<Self>)> {
-        if gates.iter().all(Option::is_none) {
+    /// The third operand. Without riders it is just the values.
+    pub(crate) fn pack(v: Tensor, tensors: &Riding<Tensor>) -> Result<(Tensor, Option<Self>)> {
+        if tensors.iter().all(Option::is_none) {
             return Ok((v, None));
         }
-        let mut riders = Self {
+        let riders = Self {
             values: v.dims4()?,
-            gates: [None; 2],
+            shapes: tensors
+                .each_ref()
+                .map(|tensor| Some(tensor.as_ref()?.dims().to_vec())),
+            trains_mask: tensors[ATTN_MASK].as_ref().is_some_and(Tensor::track_op),
         };
         let mut pieces = vec![v.flatten_all()?];
-        for (shape, gate) in riders.gates.iter_mut().zip(gates) {
-            if let Some(gate) = gate {
-                *shape = Some(gate.dims3()?);
-                pieces.push(gate.to_dtype(v.dtype())?.flatten_all()?);
-            }
+        for tensor in tensors.iter().flatten() {
+            pieces.push(tensor.to_dtype(v.dtype())?.flatten_all()?);
         }
         Ok((Tensor::cat(&pieces, 0)?.contiguous()?, Some(riders)))
     }
 
-    pub(crate) fn unpack<T>(self, entries: &[T]) -> Result<Unpacked<'_, T>> {
+    pub(crate) fn unpack<'a, T>(
+        &self,
+        [q, k]: [ArrayView4<'a, T>; 2],
+        entries: &'a [T],
+    ) -> Result<Inputs<'a, T>> {
         let values = ArrayView4::from_shape(self.values, entries).map_err(Error::wrap)?;
         let mut start = values.len();
-        let mut gates = [None, None];
-        for (gate, shape) in gates.iter_mut().zip(self.gates) {
+        let mut views = Riding::default();
+        for (slot, shape) in views.iter_mut().zip(&self.shapes) {
             if let Some(shape) = shape {
-                let view = ArrayView3::from_shape(shape, &entries[start..]).map_err(Error::wrap)?;
+                let view =
+                    ArrayViewD::from_shape(&shape[..], &entries[start..]).map_err(Error::wrap)?;
                 start += view.len();
-                *gate = Some(view);
+                *slot = Some(view);
             }
         }
-        Ok(Unpacked { values, gates })
+        let [key_bias, log_decay, sinks, mask] = views;
+        let additive = if self.trains_mask {
+            Mask::Trained
+        } else {
+            Mask::Additive
+        };
+        Ok(Inputs::new(q, k, values)
+            .key_bias(with_rank(key_bias)?)
+            .log_decay(with_rank(log_decay)?)
+            .sinks(with_rank(sinks)?)
+            .attn_mask(with_rank(mask)?.map(additive)))
     }
 
-    /// The gradient of the third operand.
-    pub(crate) fn gradient<T: Real>(gradients: &Gradients<T>) -> Result<Vec<T>> {
-        let gates = [&gradients.key_bias, &gradients.log_decay];
-        let length: usize = gates.into_iter().flatten().map(|gate| gate.len()).sum();
+    /// The gradient of the third operand, which has `length` entries. A fixed mask gets zeros.
+    pub(crate) fn gradient<T: Real>(gradients: &Gradients<T>, length: usize) -> Result<Vec<T>> {
         let mut entries = Vec::new();
-        (entries.try_reserve_exact(gradients.v.len() + length)).map_err(Error::wrap)?;
-        entries.extend(
-            gradients
-                .v
-                .iter()
-                .chain(gates.into_iter().flatten().flatten()),
-        );
+        entries.try_reserve_exact(length).map_err(Error::wrap)?;
+        entries.extend(&gradients.v);
+        entries.extend(gradients.key_bias.iter().flat_map(Array::iter));
+        entries.extend(gradients.log_decay.iter().flat_map(Array::iter));
+        entries.extend(gradients.sinks.iter().flat_map(Array::iter));
+        entries.extend(gradients.attn_mask.iter().flat_map(Array::iter));
+        entries.resize(length, T::zero());
         Ok(entries)
     }
 }

@@ -97,6 +97,7 @@ pub struct Resolved {
     pub rope: Option<Rope>,
     pub scale: Option<f64>,
     pub window_size: Option<(usize, usize)>,
+    pub softcap: Option<f64>,
 }
 
 impl Rotation {
@@ -107,11 +108,11 @@ impl Rotation {
             || self.config.is_some()
     }
 
-    /// For heads of this width. Without `read_window`, a model's window only gets a warning.
+    /// For heads of this width. Without `for_attention`, a model's window and cap only get a warning.
     pub fn resolve(
         &self,
         width: usize,
-        read_window: bool,
+        for_attention: bool,
         summary: &mut Summary,
     ) -> Result<Resolved> {
         let layout = self.rope.map(|pairing| {
@@ -147,7 +148,8 @@ impl Rotation {
         let settings = config
             .layer(self.layer)
             .layout(layout)
-            .read_window(read_window)
+            .read_window(for_attention)
+            .read_softcap(for_attention)
             .settings()
             .with_context(|| {
                 format!(
@@ -161,6 +163,7 @@ impl Rotation {
             scale,
             rope,
             window_size,
+            softcap,
             not_applied,
             assumption,
             ..
@@ -189,6 +192,7 @@ impl Rotation {
             rope: rope.filter(|_| turns),
             scale: Some(scale),
             window_size,
+            softcap,
         })
     }
 }

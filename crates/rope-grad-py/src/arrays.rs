@@ -6,7 +6,7 @@ use numpy::{Element, IntoPyArray, PyArray4, PyReadonlyArray, PyReadonlyArray2, P
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use rope_grad::ndarray::{Array, ArrayView3, ArrayView4, Dimension};
-use rope_grad::{Forward, Gradients, Inputs, Real, Saved};
+use rope_grad::{Forward, Gradients, Inputs, Mask, Real, Saved};
 
 use crate::runtime::value_error;
 
@@ -22,6 +22,9 @@ pub struct Tensors<'py> {
     value: Bound<'py, PyAny>,
     key_bias: Option<Bound<'py, PyAny>>,
     log_decay: Option<Bound<'py, PyAny>>,
+    sinks: Option<Bound<'py, PyAny>>,
+    attn_mask: Option<Bound<'py, PyAny>>,
+    trains_mask: bool,
     key_mask: Option<PyReadonlyArray2<'py, bool>>,
     segment_ids: Option<PyReadonlyArray2<'py, i64>>,
     q_positions: Option<PyReadonlyArray2<'py, i64>>,
@@ -52,9 +55,23 @@ impl<'py> Tensors<'py> {
         let value = typed(&self.value)?;
         let key_bias = self.key_bias.as_ref().map(typed).transpose()?;
         let log_decay = self.log_decay.as_ref().map(typed).transpose()?;
+        let sinks = self.sinks.as_ref().map(typed).transpose()?;
+        let flags: Option<PyReadonlyArray4<'_, bool>> =
+            self.attn_mask.as_ref().and_then(|mask| mask.extract().ok());
+        let terms = self.attn_mask.as_ref().filter(|_| flags.is_none());
+        let terms = terms.map(typed).transpose()?;
+        let additive = if self.trains_mask {
+            Mask::Trained
+        } else {
+            Mask::Additive
+        };
+        let mask = (flags.as_ref().map(|flags| Mask::Boolean(flags.as_array())))
+            .or(terms.as_ref().map(|terms| additive(terms.as_array())));
         let inputs = Inputs::new(query.as_array(), key.as_array(), value.as_array())
             .key_bias(key_bias.as_ref().map(PyReadonlyArray::as_array))
             .log_decay(log_decay.as_ref().map(PyReadonlyArray::as_array))
+            .sinks(sinks.as_ref().map(PyReadonlyArray::as_array))
+            .attn_mask(mask)
             .key_mask(self.key_mask.as_ref().map(PyReadonlyArray::as_array))
             .segment_ids(self.segment_ids.as_ref().map(PyReadonlyArray::as_array))
             .query_positions(self.q_positions.as_ref().map(PyReadonlyArray::as_array))
@@ -180,11 +197,13 @@ pub fn export_gradients<T: Float>(
     arrays.set_item("grad_q", export(py, gradients.q))?;
     arrays.set_item("grad_k", export(py, gradients.k))?;
     arrays.set_item("grad_v", export(py, gradients.v))?;
-    let gates = [
-        ("grad_key_bias", gradients.key_bias),
-        ("grad_log_decay", gradients.log_decay),
+    let optional = [
+        ("grad_key_bias", gradients.key_bias.map(Array::into_dyn)),
+        ("grad_log_decay", gradients.log_decay.map(Array::into_dyn)),
+        ("grad_sinks", gradients.sinks.map(Array::into_dyn)),
+        ("grad_attn_mask", gradients.attn_mask.map(Array::into_dyn)),
     ];
-    for (name, gradient) in gates {
+    for (name, gradient) in optional {
         if let Some(gradient) = gradient {
             arrays.set_item(name, export(py, gradient))?;
         }

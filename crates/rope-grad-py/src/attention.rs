@@ -18,6 +18,9 @@ struct Options {
     query_offset: usize,
     window_size: (Option<usize>, Option<usize>),
     scale: Option<f64>,
+    softcap: Option<f64>,
+    dropout_p: f64,
+    dropout_seed: u64,
     return_lse: bool,
     tolerance: f64,
     logit_bound: Option<f64>,
@@ -45,6 +48,8 @@ impl Attention {
         let attention = rope_grad::Attention::new()
             .rope(rope.map(|rope| rope.0.clone()))
             .scale(options.scale)
+            .softcap(options.softcap)
+            .dropout_p(options.dropout_p, options.dropout_seed)
             .causal(options.is_causal)
             .window_size(left, right)
             .return_lse(options.return_lse)

@@ -27,7 +27,13 @@ def last_report() -> Report | None:
 
 
 def _view(value: Any) -> Any:
-    return value.detach().resolve_neg().numpy() if isinstance(value, Tensor) else value
+    if not isinstance(value, Tensor):
+        return value
+    if value.dtype == torch.bfloat16:
+        # NumPy lacks this type, in which only a mask comes here. What is broadcast is not copied.
+        distinct = value.detach()[tuple(slice(None if step else 1) for step in value.stride())]
+        value = distinct.float().expand(value.shape)
+    return value.detach().resolve_neg().numpy()
 
 
 def upstream_of(

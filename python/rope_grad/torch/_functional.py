@@ -13,29 +13,58 @@ from ._prepare import prepare
 
 @overload
 def attention(
-    query: Tensor, key: Tensor, value: Tensor, *, return_lse: Literal[False] = ..., **options: Any
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attn_mask: Tensor | None = ...,
+    dropout_p: float = ...,
+    is_causal: bool = ...,
+    *,
+    return_lse: Literal[False] = ...,
+    **options: Any,
 ) -> Tensor: ...
 @overload
 def attention(
-    query: Tensor, key: Tensor, value: Tensor, *, return_lse: Literal[True], **options: Any
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attn_mask: Tensor | None = ...,
+    dropout_p: float = ...,
+    is_causal: bool = ...,
+    *,
+    return_lse: Literal[True],
+    **options: Any,
 ) -> tuple[Tensor, Tensor]: ...
 @overload
 def attention(
-    query: Tensor, key: Tensor, value: Tensor, *, return_lse: bool, **options: Any
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attn_mask: Tensor | None = ...,
+    dropout_p: float = ...,
+    is_causal: bool = ...,
+    *,
+    return_lse: bool,
+    **options: Any,
 ) -> Tensor | tuple[Tensor, Tensor]: ...
 def attention(  # type: ignore[misc]
     query: Tensor,
     key: Tensor,
     value: Tensor,
-    *,
-    rope: Rope | None = None,
+    attn_mask: Tensor | None = None,
+    dropout_p: float = 0.0,
     is_causal: bool = False,
+    *,
     scale: float | None = None,
+    enable_gqa: bool = False,
+    rope: Rope | None = None,
     key_mask: Tensor | None = None,
     window_size: tuple[int, int] = (-1, -1),
     segment_ids: Tensor | None = None,
     key_bias: Tensor | None = None,
     log_decay: Tensor | None = None,
+    sinks: Tensor | None = None,
+    softcap: float | None = None,
     return_lse: bool = False,
     tolerance: float = 1e-3,
     logit_bound: float | None = None,
@@ -45,20 +74,18 @@ def attention(  # type: ignore[misc]
     q_positions: Tensor | None = None,
     k_positions: Tensor | None = None,
     memory_limit: int = MEMORY_LIMIT,
-    attn_mask: Tensor | None = None,
-    dropout_p: float = 0.0,
-    enable_gqa: bool = False,
 ) -> Tensor | tuple[Tensor, Tensor]:
-    """Differentiable attention, shaped like `scaled_dot_product_attention`.
+    """Differentiable attention, with the arguments of `scaled_dot_product_attention` and more.
 
-    Tensors are [..., heads, n, d] on the CPU, with any strides. f16 and bf16 are computed in f32.
-    The options are those of `rope_grad.attend`, and `last_report()` tells which method ran and why.
+    Tensors are [..., heads, n, d] on the CPU, with any strides, and broadcast. Grouped heads work
+    whatever `enable_gqa` says. f16 and bf16 are computed in f32. Dropout draws from PyTorch's
+    generator. The other options are those of `rope_grad.attend`, and `last_report()` tells which
+    method ran and why.
+
     With `return_lse` the result is `(out, lse)`. Both are differentiable; `lse` is f32 or f64.
-    `key_bias` and `log_decay` are [..., heads, nk], and differentiable too.
-    An upstream gradient that is not finite gives NaN gradients, as `GradScaler` needs.
-
-    The last three arguments ease the switch from PyTorch: `attn_mask` must be a boolean padding
-    mask, `dropout_p` must be 0, and grouped heads work whatever `enable_gqa` says.
+    `key_bias` and `log_decay` are [..., heads, nk]. They, `sinks` and an `attn_mask` of floats are
+    differentiable too. An upstream gradient that is not finite gives NaN gradients, as `GradScaler`
+    needs.
     """
     options = {
         "rope": rope,
@@ -69,6 +96,8 @@ def attention(  # type: ignore[misc]
         "segment_ids": segment_ids,
         "key_bias": key_bias,
         "log_decay": log_decay,
+        "sinks": sinks,
+        "softcap": softcap,
         "return_lse": return_lse,
         "tolerance": tolerance,
         "logit_bound": logit_bound,

@@ -1,11 +1,14 @@
-"""The registered operators. They take tensors with four axes, all f32 or all f64."""
+"""The registered operators. They take four axes, in f32 or f64; a mask has a type of its own."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
+from torch.autograd.function import _SingleLevelFunction
 
 from .._arguments import ARGUMENTS, DEFAULTS
 from ._bridge import from_native, to_native, upstream_of
@@ -32,11 +35,19 @@ def _forward(*arguments: Any) -> tuple[Tensor, ...]:
 
 def _backward(*arguments: Any) -> tuple[Tensor, ...]:
     out, normalizers, grad_out, grad_lse, wanted, *inputs = arguments
-    attention, tensors = to_native(_by_name(inputs))
+    given = _by_name(inputs)
+    slots = list(zip(_GRADIENTS, inputs, wanted, strict=False))
+    if wanted[_GRADIENTS.index("grad_attn_mask")] and not given["trains_mask"]:
+        # Transforms and exported programs may hide that it is trained, and then plan otherwise.
+        given["trains_mask"] = True
+        out, normalizers, _ = _forward(*given.values())
+    attention, tensors = to_native(given)
     upstream = upstream_of(out, normalizers, grad_out, grad_lse)
     results = from_native(attention.backward(tensors, upstream))
-    slots = zip(_GRADIENTS, wanted, strict=True)
-    return tuple(results[name] if is_wanted else out.new_empty(0) for name, is_wanted in slots)
+    return tuple(
+        results[name].to(tensor.dtype) if is_wanted else out.new_empty(0)
+        for name, tensor, is_wanted in slots
+    )
 
 
 def _forward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
@@ -53,7 +64,7 @@ def _forward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
 def _backward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
     out, _, _, _, wanted, *inputs = arguments
     slots = zip(inputs[: len(_GRADIENTS)], wanted, strict=True)
-    return tuple(out.new_empty(tensor.shape if is_wanted else 0) for tensor, is_wanted in slots)
+    return tuple(x.new_empty(x.shape) if is_wanted else out.new_empty(0) for x, is_wanted in slots)
 
 
 def refuse_second_derivative() -> Any:
@@ -70,10 +81,19 @@ def _below_autograd(operator: Callable[..., Any], arguments: Sequence[Any]) -> A
         return operator(*arguments)
 
 
-class _Forward(torch.autograd.Function):
+def _for_outer_levels(operator: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    """A function's `forward` runs with autograd off, but the transforms around it still need it."""
+    with torch.enable_grad(), forward_ad._set_fwd_grad_enabled(True):
+        return _below_autograd(operator, arguments)
+
+
+# These record one level of `torch.func` each, as PyTorch's own operators do.
+
+
+class _Forward(_SingleLevelFunction):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
-        out, normalizers, lse = _below_autograd(forward_op, arguments)
+        out, normalizers, lse = _for_outer_levels(forward_op, arguments)
         ctx.return_lse = _by_name(arguments)["return_lse"]
         ctx.mark_non_differentiable(normalizers, *([] if ctx.return_lse else [lse]))
         # Zeros for the normalizers would wake PyTorch's threads, which then spin beside ours.
@@ -97,10 +117,10 @@ class _Forward(torch.autograd.Function):
         return *found, *[None] * (len(ARGUMENTS) - len(found))
 
 
-class _Backward(torch.autograd.Function):
+class _Backward(_SingleLevelFunction):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Any:
-        return _below_autograd(backward_op, arguments)
+        return _for_outer_levels(backward_op, arguments)
 
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> Any:
@@ -112,7 +132,7 @@ def _register(
     schema: str,
     kernel: Callable[..., Any],
     shapes: Callable[..., Any],
-    recorded: type[torch.autograd.Function],
+    recorded: Any,
 ) -> Any:
     """As `torch.library.custom_op`, whose autograd kernel would drop a tangent without a word.
 
@@ -127,9 +147,24 @@ def _register(
         tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
         refuse_tangents(tensors)
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-            return recorded.apply(*arguments)
+            with enable_single_level_autograd_function():
+                return recorded.apply(*arguments)
         return _below_autograd(operator, arguments)
 
+    def one_by_one(info: Any, axes: Sequence[Any], *arguments: Any) -> Any:
+        def entry(pick: Callable[[Tensor, int], Tensor]) -> list[Any]:
+            pairs = zip(arguments, axes, strict=True)
+            return [pick(x, axis) if isinstance(axis, int) else x for x, axis in pairs]
+
+        if info.batch_size == 0:
+            results = [x.new_empty(0, *x.shape) for x in shapes(*entry(torch.sum))]
+        else:
+            picks = (partial(torch.select, index=index) for index in range(info.batch_size))
+            calls = [operator(*entry(pick)) for pick in picks]
+            results = [torch.stack(parts) for parts in zip(*calls, strict=True)]
+        return tuple(results), (0,) * len(results)
+
+    torch.library.register_vmap(qualified, one_by_one)
     torch.library.register_kernel(qualified, "cpu", kernel)
     torch.library.register_fake(qualified, shapes)
     torch.library.impl(qualified, "Autograd", with_autograd)

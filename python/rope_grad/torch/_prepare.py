@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._arguments import ARGUMENTS, DEFAULTS, GATES, check_slot
+from .._arguments import ARGUMENTS, DEFAULTS, GATES
 from .._checks import number, window_sides
 from .._rope import recipe_of
+from ._axes import broadcast
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 # The operator has these, but a caller does not choose them.
-_INTERNAL = ("input_epsilon", "forward_only", "dropout_seed")
+_INTERNAL = ("input_epsilon", "forward_only", "dropout_seed", "trains_mask")
 
 
 class Call(NamedTuple):
@@ -41,56 +42,33 @@ def _check_float(name: str, tensor: Tensor) -> None:
         raise TypeError(f"{name} must be f16, bf16, f32 or f64, but is {tensor.dtype}")
 
 
-def _with_heads(tensors: list[Tensor]) -> tuple[list[Tensor], tuple[int, ...]]:
-    """Tensors with four axes, and the leading axes of the result."""
-    query, key, _ = tensors
-    if query.dim() < 2 or any(tensor.dim() != query.dim() for tensor in tensors):
-        ranks = [tensor.dim() for tensor in tensors]
-        raise ValueError(f"query, key and value need equally many axes, at least 2; got {ranks}")
-    if query.dim() == 2:
-        return [tensor[None, None] for tensor in tensors], ()
-    if query.dim() == 3:
-        # Equal first axes may be a batch, with a mask for each entry. Unequal ones are heads.
-        axis = 1 if query.shape[0] == key.shape[0] else 0
-        return [tensor.unsqueeze(axis) for tensor in tensors], (query.shape[0],)
-    try:
-        batch = torch.broadcast_shapes(*[tensor.shape[:-3] for tensor in tensors])
-    except RuntimeError as error:
-        raise ValueError(f"query, key and value differ in their batch: {error}") from None
-    return [t.expand(*batch, -1, -1, -1).flatten(0, -4) for t in tensors], (*batch, query.shape[-3])
+def _for_triangle(bias: Any, given: dict[str, Any], queries: int, keys: int) -> dict[str, Any]:
+    """The options that stand for PyTorch's `causal_upper_left` or `causal_lower_right`."""
+    if (bias.seq_len_q, bias.seq_len_kv) != (queries, keys):
+        sizes = f"{bias.seq_len_q} by {bias.seq_len_kv}"
+        raise ValueError(f"attn_mask is {sizes}, but there are {queries} queries and {keys} keys")
+    offset = keys - queries if bias.variant.name == "LOWER_RIGHT" else 0
+    if given["is_causal"] or given["query_offset"] not in (0, offset):
+        raise ValueError("this attn_mask takes the place of is_causal and query_offset")
+    if offset < 0:
+        return {"attn_mask": torch.ones(queries, keys, dtype=torch.bool).tril(offset)}
+    return {"attn_mask": None, "is_causal": True, "query_offset": offset}
 
 
-def _gate(name: str, gate: Tensor, query: Tensor, leading: tuple[int, ...]) -> Tensor:
-    """[batch, heads, nk], for a `query` with four axes that had these `leading` ones."""
-    if gate.dim() > len(leading) + 1:
-        raise ValueError(f"{name} must have fewer axes than key, but is {list(gate.shape)}")
-    gate = gate.to(query.dtype)[(None,) * (max(len(leading), 1) + 1 - gate.dim())]
-    if len(leading) < 2:
-        return gate.unsqueeze(1 if query.shape[1] == 1 else 0)
-    if any(size not in (1, full) for size, full in zip(gate.shape, leading[:-1], strict=False)):
-        raise ValueError(f"{name} is {list(gate.shape)}, but the batch is {list(leading[:-1])}")
-    if len(leading) > 2:
-        gate = gate.expand(*leading[:-1], -1, -1).flatten(0, -3)
-    return gate
-
-
-def _padding_mask(attn_mask: Tensor, key_mask: Tensor | None, rank: int) -> Tensor:
-    _check_tensor("attn_mask", attn_mask)
-    shape = (1,) * (rank - attn_mask.dim()) + tuple(attn_mask.shape)
-    by_key_alone = all(size == 1 for size in shape[max(-3, 1 - rank) : -1]) and shape[-2] == 1
-    if attn_mask.dtype != torch.bool or not by_key_alone or key_mask is not None:
-        raise ValueError(
-            "attn_mask must be boolean and the same for all heads and queries, in place of "
-            "key_mask; use is_causal for the triangle"
-        )
-    return attn_mask.reshape(-1, shape[-1])
+def _draw_seed() -> Tensor:
+    """Eight bytes from PyTorch's generator. The compiler would give `randint` one of its own."""
+    return torch.multinomial(torch.ones(256, dtype=torch.float32, device="cpu"), 8, True)
 
 
 def _for_schema(name: str, schema: str, value: Any) -> Any:
     """A value of the type that the schema wants. The operator checks what it holds."""
     if value is None and schema.endswith("?"):
         return None
-    if name in GATES:
+    if name == "attn_mask":
+        _check_tensor(name, value)
+        if value.dtype not in (torch.bool, *_FLOATS):
+            raise TypeError(f"{name} must hold booleans or floats, but is {value.dtype}")
+    elif name in (*GATES, "sinks"):
         _check_float(name, value)
     elif schema == "Tensor?":
         _check_tensor(name, value)
@@ -115,24 +93,30 @@ def prepare(query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]) 
         if name in _INTERNAL or (name not in DEFAULTS and name != "enable_gqa"):
             raise TypeError(f"there is no option {name}")
     given: dict[str, Any] = DEFAULTS | options | {"rope": recipe_of(options.get("rope"))}
-    if given["attn_mask"] is not None:
-        given["key_mask"] = _padding_mask(given["attn_mask"], given["key_mask"], query.dim())
-        given["attn_mask"] = None
-    arguments: dict[str, Any] = {}
-    for argument in ARGUMENTS:
-        name = argument.name
-        check_slot(argument, given[name])
-        arguments[name] = _for_schema(name, argument.schema, given[name])
+    # Its module would take a second to import.
+    if type(given["attn_mask"]).__name__ == "CausalBias" and min(query.dim(), key.dim()) >= 2:
+        given |= _for_triangle(given["attn_mask"], given, query.shape[-2], key.shape[-2])
+    arguments = {a.name: _for_schema(a.name, a.schema, given[a.name]) for a in ARGUMENTS}
 
     dtype = torch.promote_types(torch.promote_types(query.dtype, key.dtype), value.dtype)
     if dtype != torch.float64 and torch.is_autocast_enabled("cpu"):
         dtype = torch.get_autocast_dtype("cpu")
     epsilon = max(torch.finfo(stored).eps for stored in (query.dtype, key.dtype, dtype))
     working = torch.promote_types(dtype, torch.float32)
-    tensors, leading = _with_heads([tensor.to(working) for tensor in (query, key, value)])
+    sinks, mask = arguments["sinks"], arguments["attn_mask"]
+    tensors, axes = broadcast([x.to(working) for x in (query, key, value)], sinks is not None)
     arguments["query"], arguments["key"], arguments["value"] = tensors
     for name in GATES:
         if arguments[name] is not None:
-            arguments[name] = _gate(name, arguments[name], tensors[0], leading)
+            arguments[name] = axes.fold(name, arguments[name].to(working), 1)
+    if sinks is not None:
+        if sinks.dim() > 1:
+            raise ValueError(f"sinks must have shape [heads], but has {list(sinks.shape)}")
+        arguments["sinks"] = sinks.to(working).reshape(-1)
+    if mask is not None:
+        arguments["attn_mask"] = axes.fold("attn_mask", mask, 2)
+        arguments["trains_mask"] = mask.requires_grad and torch.is_grad_enabled()
+    if arguments["dropout_p"] > 0:
+        arguments["dropout_seed"] = _draw_seed()
     arguments["input_epsilon"] = epsilon
-    return Call(arguments, (*leading, query.shape[-2], value.shape[-1]), dtype)
+    return Call(arguments, (*axes.leading, query.shape[-2], value.shape[-1]), dtype)

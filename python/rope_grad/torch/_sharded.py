@@ -14,7 +14,7 @@ from ._operator import refuse_second_derivative, refuse_tangents
 from ._prepare import Call, prepare
 from ._ranks import Ranks
 
-_DIFFERENTIABLE = [a for a in ARGUMENTS if a.name in ("query", "key", "value", *GATES)]
+_DIFFERENTIABLE = [a for a in ARGUMENTS if a.name in ("query", "key", "value", *GATES, "sinks")]
 
 
 class _Sharded(torch.autograd.Function):
@@ -43,6 +43,15 @@ def _differentiable(call: Call) -> list[Tensor]:
     return [tensor for tensor in tensors if tensor is not None]
 
 
+def _mask_by_key(arguments: dict[str, Any]) -> None:
+    """Boolean padding is the one `attn_mask` that is a part of this rank's slice."""
+    mask = arguments["attn_mask"]
+    if mask is None or mask.dtype != torch.bool or arguments["key_mask"] is not None:
+        return
+    if mask.shape[1:3] == (1, 1):
+        arguments.update(key_mask=mask[:, 0, 0], attn_mask=None)
+
+
 @overload
 def sharded_attention(
     query: Tensor, key: Tensor, value: Tensor, *, return_lse: Literal[False] = ..., **options: Any
@@ -69,12 +78,13 @@ def sharded_attention(
     count from the start of the whole sequence; masks, segment ids, gates and given positions cover
     the slice. A segment goes on from rank to rank while its id stays the same. Every rank must call
     this with the same options, and every rank or none must run the backward pass. Bad input
-    on one rank raises on all.
+    on one rank raises on all. The gradient of `sinks` is that of this rank's queries.
     """
     ranks = Ranks(group)
 
     def survey() -> tuple[Call, str]:
         call = prepare(query, key, value, options)
+        _mask_by_key(call.arguments)
         refuse_tangents(_differentiable(call))
         attention, inputs = to_native(call.arguments)
         return call, attention.survey(inputs)

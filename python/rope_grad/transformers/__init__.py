@@ -15,9 +15,20 @@ from transformers import AttentionInterface, AttentionMaskInterface
 from .._report import Method
 from ..torch import attention
 from ._keywords import apply_keywords
-from ._masks import make_mask, read_mask
+from ._masks import make_mask
+from ._options import Options, as_triangle, read_mask
 
 __all__ = ["register"]
+
+
+def _attend(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    sinks = options.get("sinks")
+    if sinks is None or sinks.dim() < 4:
+        out: Tensor = attention(query, key, value, **options)
+        return out
+    # A sink for each query takes its share by way of the log-sum-exp.
+    out, lse = attention(query, key, value, return_lse=True, **options | {"sinks": None})
+    return out * (lse[..., None] - sinks).sigmoid().to(out.dtype)
 
 
 def register(
@@ -40,22 +51,16 @@ def register(
         is_causal: bool | None = None,
         **keywords: Any,
     ) -> tuple[Tensor, None]:
-        mask = apply_keywords(keywords, attention_mask, query, key)
         causal = getattr(module, "is_causal", False) if is_causal is None else is_causal
-        seen = read_mask(mask, causal, query.shape[2], key.shape[2])
-        out = attention(
-            query,
-            key[:, :, : seen.keys],
-            value[:, :, : seen.keys],
-            is_causal=seen.offset is not None,
-            query_offset=0 if seen.offset is None else seen.offset,
-            scale=scaling,
-            key_mask=seen.key_mask,
-            dropout_p=dropout,
-            tolerance=tolerance,
-            logit_bound=logit_bound,
-            method=method,
-        )
+        keys, options = read_mask(attention_mask, bool(causal), query, key.shape[2])
+        matrix = options.get("attn_mask")
+        is_fixed = matrix is not None and not matrix.requires_grad
+        if method == "polynomial" and is_fixed and options["attn_mask"].shape[2] > 1:
+            options |= as_triangle(options["attn_mask"])
+        apply_keywords(options, keywords, attention_mask, query, keys)
+        options |= {"scale": scaling, "dropout_p": dropout, "method": method}
+        options |= {"tolerance": tolerance, "logit_bound": logit_bound}
+        out = _attend(query, key[:, :, :keys], value[:, :, :keys], options)
         return out.transpose(1, 2).contiguous(), None
 
     AttentionInterface.register(name, implementation)

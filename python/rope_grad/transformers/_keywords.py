@@ -7,10 +7,11 @@ attention. One that is not listed here might, and is refused.
 import warnings
 from typing import Any
 
+import torch
 from torch import Tensor
 from transformers import masking_utils
 
-from ._masks import as_booleans, is_dense
+from ._options import Options, add_mask, is_whole_pattern, require
 
 _ABOUT_RESULTS = """
     labels logits_to_keep num_items_in_batch num_logits_to_keep output_hidden_states
@@ -36,6 +37,8 @@ _FOR_OTHER_LAYERS = """
 """
 _FROM_TOKENIZERS = "length offset_mapping overflow_to_sample_mapping special_tokens_mask"
 _FOR_OTHER_KERNELS = "deterministic kernel_options max_length_k max_length_q max_seqlen"
+# Eager attention reads these from the mask alone.
+_IN_THE_MASK = ("attention_chunk_size", "block_sequence_ids", "sliding_window")
 _HARMLESS = frozenset(
     name
     for names in (
@@ -49,34 +52,61 @@ _HARMLESS = frozenset(
 )
 
 
-def _changes_nothing(
-    name: str, given: Any, mask: Tensor | None, query: Tensor, key: Tensor
-) -> bool:
-    if name in ("sliding_window", "attention_chunk_size"):
-        # A dense mask has the window in it. Without one, the window must reach every key.
-        keys = key.shape[2] if mask is None else mask.shape[-1]
-        return is_dense(mask) or (isinstance(given, int) and not 0 < given < keys)
-    if name == "block_sequence_ids":
-        return is_dense(mask) or not (given >= 0).any()
-    if name in ("cu_seq_lens_q", "cu_seq_lens_k", "cu_seqlens"):
-        # Each row of the batch is one whole sequence.
-        return bool((given.diff() == (key if name.endswith("_k") else query).shape[2]).all())
-    return name in _HARMLESS
+def _sequence_ids(ends: Tensor, batch: int, length: int) -> Tensor:
+    """`ends` counts through all rows of the batch."""
+    tokens = torch.arange(batch * length, dtype=ends.dtype)
+    return torch.searchsorted(ends.contiguous(), tokens, right=True).view(batch, length)
+
+
+def _pack(options: Options, name: str, ends: Tensor, query: Tensor, keys: int) -> None:
+    batch, _, queries, _ = query.shape
+    if queries != keys:
+        length = keys if name.endswith("_k") else queries
+        require((ends.diff() == length).all(), f"rope_grad applies {name} to self-attention only")
+        return
+    # Ids never fall, so their sum changes wherever one of them does.
+    ids, others = _sequence_ids(ends, batch, keys), options.get("segment_ids")
+    options["segment_ids"] = ids if others is None else ids + others
+
+
+def _slide(options: Options, size: int, queries: int, keys: int) -> None:
+    """As in FlashAttention, the size counts the query's own key, and the last query is last."""
+    if size > 0:
+        options["window_size"] = (size - 1, size - 1)
+        if queries == 1:
+            options["query_offset"] = keys - 1
 
 
 def apply_keywords(
-    keywords: dict[str, Any], mask: Tensor | None, query: Tensor, key: Tensor
-) -> Tensor | None:
-    """The mask, with whatever the keywords add to it."""
-    for name, given in keywords.items():
-        if given is None:
+    options: Options, keywords: dict[str, Any], mask: Tensor | None, query: Tensor, keys: int
+) -> None:
+    """Adds to the `options` of `mask`, under which so many `keys` are in use."""
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if "cu_seq_lens_q" in given and "cu_seq_lens_k" in given and query.shape[2] == keys:
+        ours, theirs = (
+            _sequence_ids(given[f"cu_seq_lens_{side}"], len(query), keys) for side in "qk"
+        )
+        require((ours == theirs).all(), "rope_grad needs cu_seq_lens_k to equal cu_seq_lens_q")
+    for name, value in given.items():
+        if name == "softcap":
+            options["softcap"] = value
+        elif name in ("s_aux", "sinks"):
+            options["sinks"] = value
+        elif name == "position_bias":
+            add_mask(options, value[..., :keys])
+        elif name == "indices":
+            chosen = masking_utils.build_selection_mask(value, keys)
+            add_mask(options, chosen if chosen.dim() == 4 else chosen[:, None])
+        elif name in ("cu_seq_lens_q", "cu_seq_lens_k", "cu_seqlens"):
+            _pack(options, name, value, query, keys)
+        elif name in _IN_THE_MASK and is_whole_pattern(mask):
             continue
-        if name == "output_attentions":
-            if given:
+        elif name == "sliding_window" and isinstance(value, int):
+            _slide(options, value, query.shape[2], keys)
+        elif name == "block_sequence_ids":
+            require((value < 0).all(), f"rope_grad does not apply {name}")
+        elif name == "output_attentions":
+            if value:
                 warnings.warn("rope_grad returns no weights for output_attentions", stacklevel=1)
-        elif name == "indices" and mask is not None and is_dense(mask):
-            chosen = masking_utils.build_selection_mask(given, key.shape[2])
-            mask = as_booleans(mask) & (chosen if chosen.dim() == 4 else chosen[:, None])
-        elif not _changes_nothing(name, given, mask, query, key):
+        elif name not in _HARMLESS and not (name == "attention_chunk_size" and value >= keys):
             raise NotImplementedError(f"rope_grad does not apply {name}")
-    return mask

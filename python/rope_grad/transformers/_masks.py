@@ -1,18 +1,25 @@
-"""The masks that a model gets from us, and how we read those that it hands back.
+"""The masks that a model gets from us.
 
 A mask passes through the model, which may use it itself. Under a name that it does not know, it
 expects the mask of eager attention: additive, with four axes. Only a model that declares that it
-hands masks on unread gets a form without the n × n matrix.
+hands masks on unread gets a description in place of the n × n matrix.
+
+A description is an int32 tensor [batch, code, keys]. An entry is twice the key's segment, plus 1
+unless it is padding. The middle axis is broadcast, and its length tells the pattern: unlike a
+value, a length is known to the compiler, and unlike an attribute, it survives checkpointing.
 """
 
+import inspect
+import sys
 import warnings
-from typing import Any, NamedTuple, cast
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from transformers import PreTrainedConfig, PreTrainedModel, masking_utils
 
-_HOLDS = "rope_grad applies padding and a causal triangle, but this mask holds "
+from ._patterns import Pattern, recognise
 
 
 def _models_for(config_type: type, base: type[PreTrainedModel]) -> list[type[PreTrainedModel]]:
@@ -42,87 +49,81 @@ def _hands_masks_on(config_type: type) -> bool:
     return bool(models) and not own_code and all(declared)
 
 
+@cache
+def _asks_for_matrices(module: str) -> bool:
+    try:
+        source = inspect.getsource(sys.modules[module])
+    except (KeyError, OSError, TypeError):
+        return True
+    return "allow_is_causal_skip" in source or "allow_is_bidirectional_skip" in source
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def _may_change_masks(config_type: type) -> bool:
+    models = _models_for(config_type, PreTrainedModel)
+    return any(_asks_for_matrices(model.__module__) for model in models)
+
+
+def is_description(mask: Tensor | None) -> bool:
+    return mask is not None and mask.dim() == 3 and mask.dtype == torch.int32
+
+
+def read_description(mask: Tensor) -> tuple[Pattern, Tensor]:
+    """The pattern, and the key mask."""
+    code, entries = mask.shape[1] - 1, mask[:, 0]
+    ids = entries // 2 if code % 4 >= 2 else None
+    return Pattern(bool(code % 2 == 1), code // 4 - 1, ids), entries % 2 == 1
+
+
+def _describe(pattern: Pattern, arguments: dict[str, Any]) -> Tensor | None:
+    first, end = arguments.get("kv_offset", 0), int(arguments.get("q_offset", 0))
+    if pattern.is_causal:
+        # The keys up to the last query. A static cache has unused room past them.
+        end += arguments["q_length"]
+    elif first == end == 0:
+        end = arguments["kv_length"]
+    else:
+        return None
+    if not 0 <= end - first <= arguments["kv_length"]:
+        return None
+    padding = arguments.get("attention_mask")
+    if padding is None:
+        entries = torch.ones(arguments["batch_size"], end - first, dtype=torch.int32)
+    else:
+        entries = nn.functional.pad(padding, (0, end - padding.shape[-1]))[:, first:].int()
+    is_packed = pattern.segment_ids is not None
+    if pattern.segment_ids is not None:
+        entries = entries + 2 * pattern.segment_ids.int()
+    code = int(pattern.is_causal) + 2 * int(is_packed) + 4 * (pattern.reach + 1)
+    return entries[:, None].expand(-1, 1 + code, -1)
+
+
+def _may_describe(pattern: Pattern, arguments: dict[str, Any]) -> bool:
+    # A model that will change its mask asks for a matrix, but so does transformers when it packs.
+    if pattern.segment_ids is not None:
+        return not _may_change_masks(type(arguments.get("config")))
+    side = "causal" if pattern.is_causal else "bidirectional"
+    return bool(arguments.get(f"allow_is_{side}_skip", True))
+
+
 def make_mask(**arguments: Any) -> Tensor | None:
-    pattern, queries = arguments.get("mask_function"), arguments["q_length"]
+    # `generate` makes some masks in advance, and the model then asks again.
+    if is_description(made := arguments.get("attention_mask")):
+        return made
+    function, queries = arguments.get("mask_function"), arguments["q_length"]
     compact = _hands_masks_on(type(arguments.get("config")))
-    # A model that will change its causal mask says so.
-    implicit = compact and arguments.get("allow_is_causal_skip", True)
-    if (
-        implicit
-        and pattern is masking_utils.causal_mask_function
-        and not arguments.get("kv_offset")
-    ):
-        # The padding up to the last query stands for the triangle.
-        padding, end = arguments.get("attention_mask"), int(arguments.get("q_offset", 0)) + queries
-        if padding is None:
-            return torch.ones(arguments["batch_size"], end, dtype=torch.bool)
-        return nn.functional.pad(padding, (0, end - padding.shape[-1]))
-    one_row = compact and pattern is masking_utils.bidirectional_mask_function
-    changes = {"allow_is_causal_skip": implicit, "q_length": 1 if one_row else queries}
+    # Padding alone fits into one row of the form that every model knows.
+    one_row = function is masking_utils.bidirectional_mask_function
+    pattern = recognise(function) if compact and not one_row else None
+    if pattern is not None and _may_describe(pattern, arguments):
+        description = _describe(pattern, arguments)
+        if description is not None:
+            return description
+    one_row = one_row and compact
+    changes = {"allow_is_causal_skip": False, "q_length": 1 if one_row else queries}
     seen: Tensor | None = masking_utils.sdpa_mask(**arguments | changes)
     if seen is None:
         return None
     dtype = arguments.get("dtype", torch.float32)
     additive = torch.where(seen, torch.zeros((), dtype=dtype), torch.finfo(dtype).min)
     return additive.expand(-1, -1, queries, -1)
-
-
-class Seen(NamedTuple):
-    """What the queries see, in the operator's terms."""
-
-    # How many keys are in use. A static cache has unused room past them.
-    keys: int
-    key_mask: Tensor | None
-    # That of the causal triangle, if there is one.
-    offset: int | None
-
-
-def is_dense(mask: Tensor | None) -> bool:
-    """Whether the mask is the whole pattern, and not just padding."""
-    return mask is not None and (mask.dim() != 2 or mask.is_floating_point())
-
-
-def as_booleans(mask: Tensor) -> Tensor:
-    """A dense mask as [batch, heads, queries or 1, keys], true where a query attends."""
-    mask = mask[(None,) * (4 - mask.dim())]
-    mask = mask[:, :, :1] if mask.stride(2) == 0 else mask
-    if mask.dtype == torch.bool:
-        return mask
-    if mask.requires_grad or not mask.is_floating_point():
-        raise NotImplementedError(_HOLDS + "a bias")
-    seen = mask == 0
-    _require((seen | (mask <= torch.finfo(mask.dtype).min)).all(), _HOLDS + "a bias")
-    return seen
-
-
-def _require(holds: Tensor, refusal: str) -> None:
-    if torch.compiler.is_compiling():
-        # A graph cannot branch on a value, so it raises a RuntimeError when it runs.
-        torch._assert_async(holds, refusal)
-    elif not holds:
-        raise NotImplementedError(refusal)
-
-
-def read_mask(mask: Tensor | None, causal: bool, queries: int, keys: int) -> Seen:
-    """`causal` is what the layer says of itself. A mask from `make_mask` overrules it."""
-    if mask is None:
-        return Seen(keys, None, 0 if causal and queries > 1 else None)
-    if not is_dense(mask):
-        end = mask.shape[1]
-        return Seen(end, mask, end - queries if causal or mask.dtype == torch.bool else None)
-    if mask.shape[-1] != 1 and mask.shape[-1] < keys:
-        raise ValueError(f"rope_grad got {keys} keys, but a mask of shape {tuple(mask.shape)}")
-    seen = as_booleans(mask)[..., :keys].expand(-1, -1, -1, keys)
-    padding, rows = seen[:, 0, -1], seen.shape[2]
-    # The furthest that any query sees past its own index.
-    anywhere = seen.any(0).any(0)
-    last = keys - 1 - anywhere.flip(1).byte().argmax(1)
-    offset = ((last - torch.arange(rows)) * anywhere.any(1)).max().clamp(min=0)
-    triangle = torch.arange(keys) <= offset + torch.arange(rows)[:, None]
-    _require(
-        (seen == (padding[:, None, None] & triangle)).all(),
-        _HOLDS + "something else, such as a sliding window or packed sequences",
-    )
-    if rows == 1 or (not torch.compiler.is_compiling() and offset >= keys - 1):
-        return Seen(keys, padding, None)
-    return Seen(keys, padding, cast(int, offset.item()))

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 
 use anyhow::{Result, bail};
-use rope_grad::ndarray::{ArrayD, Axis};
+use rope_grad::ndarray::{Array, ArrayD, Axis};
 use rope_grad::{Attention, Error, Real, Report};
 use serde_json::json;
 
@@ -33,6 +33,26 @@ pub struct Arguments {
     /// The factor on the logits [default: 1/√d, or the model's]
     #[arg(long, value_name = "S", allow_hyphen_values = true)]
     scale: Option<f64>,
+    /// Turn each logit x into C·tanh(x/C) [default: no cap, or the model's]
+    #[arg(long, value_name = "C", allow_hyphen_values = true)]
+    softcap: Option<f64>,
+    /// Drop each weight with this chance, and divide the others by 1 − P
+    #[arg(
+        long,
+        value_name = "P",
+        default_value_t = 0.0,
+        allow_hyphen_values = true
+    )]
+    dropout_p: f64,
+    /// Decides which weights are dropped
+    #[arg(
+        long,
+        alias = "seed",
+        value_name = "N",
+        default_value_t = 0,
+        requires = "dropout_p"
+    )]
+    dropout_seed: u64,
     /// Promise that |scale|·max‖q‖·max‖k‖ is at most R, so that the plan does not depend on the data
     #[arg(long, value_name = "R", allow_hyphen_values = true)]
     logit_bound: Option<f64>,
@@ -88,10 +108,9 @@ pub fn with_joined_window(words: impl Iterator<Item = OsString>) -> Vec<OsString
 
 pub fn run(arguments: &Arguments) -> Result<Summary> {
     let (mut source, destination) = arguments.files.open()?;
-    let kinds = source.survey(
-        &["q", "k", "v"],
-        &["grad_out", "grad_lse", "key_bias", "log_decay"],
-    )?;
+    let mut optional = vec!["grad_out", "grad_lse", "key_bias", "log_decay", "sinks"];
+    optional.extend(source.holds_floats("attn_mask")?.then_some("attn_mask"));
+    let kinds = source.survey(&["q", "k", "v"], &optional)?;
     if kinds.contains(&Kind::F64) {
         run_in::<f64>(arguments, source, &destination, &kinds)
     } else {
@@ -121,6 +140,11 @@ fn run_in<T: Real>(
         );
         summary.fields(json!({"window_size": [left, right]}));
     }
+    let softcap = arguments.softcap.or(model.softcap);
+    if let Some(cap) = softcap {
+        summary.row("soft cap", cap.to_string());
+        summary.fields(json!({"softcap": cap}));
+    }
     let attention = Attention::new()
         .rope(model.rope)
         .causal(arguments.causal)
@@ -128,6 +152,8 @@ fn run_in<T: Real>(
         .window_size(left, right)
         .return_lse(arguments.return_lse)
         .scale(arguments.scale.or(model.scale))
+        .softcap(softcap)
+        .dropout_p(arguments.dropout_p, arguments.dropout_seed)
         .logit_bound(arguments.logit_bound)
         .unit_vectors(arguments.unit_vectors)
         .input_epsilon(kinds[0].epsilon().max(kinds[1].epsilon()))
@@ -166,17 +192,21 @@ fn compute<T: Real>(
         None => (attention.forward_only(true).forward(&inputs)?, None),
     };
     let mut arrays = vec![forward.out];
-    let mut others = vec![("lse", forward.lse)];
+    let mut others = vec![("lse", forward.lse.map(Array::into_dyn))];
     let mut report = forward.report;
     if let Some(gradients) = gradients {
         arrays.extend([gradients.q, gradients.k, gradients.v]);
-        others.push(("grad_key_bias", gradients.key_bias));
-        others.push(("grad_log_decay", gradients.log_decay));
+        others.extend([
+            ("grad_key_bias", gradients.key_bias.map(Array::into_dyn)),
+            ("grad_log_decay", gradients.log_decay.map(Array::into_dyn)),
+            ("grad_sinks", gradients.sinks.map(Array::into_dyn)),
+            ("grad_attn_mask", gradients.attn_mask.map(Array::into_dyn)),
+        ]);
         report = gradients.report;
     }
     let named = OUTPUTS
         .into_iter()
         .zip(arrays.into_iter().map(|array| array.into_dyn()));
-    let others = (others.into_iter()).filter_map(|(name, array)| Some((name, array?.into_dyn())));
+    let others = (others.into_iter()).filter_map(|(name, array)| Some((name, array?)));
     Ok((named.chain(others).collect(), report))
 }

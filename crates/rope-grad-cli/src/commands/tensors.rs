@@ -2,9 +2,9 @@
 
 use anyhow::{Context, Result, ensure};
 use rope_grad::ndarray::{
-    Array, ArrayD, ArrayView, ArrayView3, ArrayView4, Axis, Dimension, Ix2, Ix3, Ix4, IxDyn,
+    Array, ArrayD, ArrayView, ArrayView3, ArrayView4, Axis, Dimension, Ix1, Ix2, Ix3, Ix4, IxDyn,
 };
-use rope_grad::{Inputs, Real};
+use rope_grad::{Inputs, Mask, Real};
 
 use crate::files::Source;
 
@@ -30,6 +30,10 @@ pub struct Tensors<T> {
     grad_lse: Option<Tensor<T, Ix3>>,
     key_bias: Option<Tensor<T, Ix3>>,
     log_decay: Option<Tensor<T, Ix3>>,
+    sinks: Option<Tensor<T, Ix1>>,
+    /// `attn_mask` is one of these two.
+    mask_terms: Option<Tensor<T, Ix4>>,
+    mask_flags: Option<Tensor<bool, Ix4>>,
     query_positions: Option<Tensor<i64, Ix2>>,
     key_positions: Option<Tensor<i64, Ix2>>,
     key_mask: Option<Tensor<bool, Ix2>>,
@@ -42,6 +46,10 @@ struct Loader<'a> {
 }
 
 type Read<T> = fn(&mut Source, &str) -> Result<Option<ArrayD<T>>>;
+
+fn floats<T: Real>(source: &mut Source, name: &str) -> Result<Option<ArrayD<T>>> {
+    source.floats(name).map(Some)
+}
 
 impl Loader<'_> {
     /// An optional tensor with one of these `ranks`, given leading axes of length 1.
@@ -86,16 +94,23 @@ impl Loader<'_> {
         rank: usize,
     ) -> Result<Option<Tensor<T, D>>> {
         let expected = format!("{rank} axes, to go with q");
-        self.load(name, &[rank], &expected, |source, name| {
-            source.floats(name).map(Some)
-        })
+        self.load(name, &[rank], &expected, floats)
     }
 
     fn gate<T: Real>(&mut self, name: &str, rank: usize) -> Result<Option<Tensor<T, Ix3>>> {
         let ranks: Vec<_> = (0..rank).collect();
-        self.load(name, &ranks, "fewer axes than k", |source, name| {
-            source.floats(name).map(Some)
-        })
+        self.load(name, &ranks, "fewer axes than k", floats)
+    }
+
+    fn mask<T: Clone + Default>(
+        &mut self,
+        is_wanted: bool,
+        rank: usize,
+        read: Read<T>,
+    ) -> Result<Option<Tensor<T, Ix4>>> {
+        let ranks: Vec<_> = (0..=rank).collect();
+        let mask = is_wanted.then(|| self.load("attn_mask", &ranks, "no more axes than q", read));
+        Ok(mask.transpose()?.flatten())
     }
 
     fn per_token<T: Clone + Default>(
@@ -113,6 +128,7 @@ impl Loader<'_> {
             (2..=4).contains(&rank),
             "q must have shape [n, d], [heads, n, d] or [batch, heads, n, d], but has {shape:?}"
         );
+        let is_additive = self.source.holds_floats("attn_mask")?;
         let mut required = |name: &str| {
             (self.floats(name, rank)?).with_context(|| format!("the tensor {name} is missing"))
         };
@@ -124,6 +140,9 @@ impl Loader<'_> {
             grad_lse: self.floats("grad_lse", rank - 1)?,
             key_bias: self.gate("key_bias", rank)?,
             log_decay: self.gate("log_decay", rank)?,
+            sinks: self.load("sinks", &[0, 1], "shape [heads]", floats)?,
+            mask_terms: self.mask(is_additive, rank, floats)?,
+            mask_flags: self.mask(!is_additive, rank, Source::flags)?,
             query_positions: self.per_token("q_positions", Source::integers)?,
             key_positions: self.per_token("k_positions", Source::integers)?,
             key_mask: self.per_token("key_mask", Source::flags)?,
@@ -163,16 +182,30 @@ impl<T: Real> Tensors<T> {
 
     /// How many leading axes the result `name` loses, to be shaped like its input.
     pub fn added_axes(&self, name: &str) -> usize {
-        let gate = match name {
-            "grad_key_bias" => self.key_bias.as_ref(),
-            "grad_log_decay" => self.log_decay.as_ref(),
+        let own = match name {
+            "grad_key_bias" => self.key_bias.as_ref().map(|input| input.added_axes),
+            "grad_log_decay" => self.log_decay.as_ref().map(|input| input.added_axes),
+            "grad_sinks" => self.sinks.as_ref().map(|input| input.added_axes),
+            "grad_attn_mask" => self.mask_terms.as_ref().map(|input| input.added_axes),
             _ => None,
         };
-        gate.map_or(self.q.added_axes, |gate| gate.added_axes)
+        own.unwrap_or(self.q.added_axes)
     }
 
     pub fn inputs(&self) -> Inputs<'_, T> {
+        let additive = if self.grad_out.is_some() {
+            Mask::Trained
+        } else {
+            Mask::Additive
+        };
+        let terms = self.mask_terms.as_ref().map(|terms| additive(terms.view()));
+        let flags = self
+            .mask_flags
+            .as_ref()
+            .map(|flags| Mask::Boolean(flags.view()));
         Inputs::new(self.q.view(), self.k.view(), self.v.view())
+            .attn_mask(terms.or(flags))
+            .sinks(self.sinks.as_ref().map(Tensor::view))
             .query_positions(self.query_positions.as_ref().map(Tensor::view))
             .key_positions(self.key_positions.as_ref().map(Tensor::view))
             .key_bias(self.key_bias.as_ref().map(Tensor::view))

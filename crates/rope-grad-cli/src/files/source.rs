@@ -118,6 +118,10 @@ impl Source {
         Ok(kinds)
     }
 
+    pub fn holds_floats(&mut self, name: &str) -> Result<bool> {
+        Ok(self.holds(name)? && self.with_stored(name, |stored| Ok(stored.kind.is_float()))?)
+    }
+
     pub fn floats<T: Real>(&mut self, name: &str) -> Result<ArrayD<T>> {
         self.with_stored(name, |stored| stored.decode(T::narrow))
     }
@@ -129,11 +133,11 @@ impl Source {
             .transpose()
     }
 
-    fn optional_integers(
+    fn optional_integers<T>(
         &mut self,
         name: &str,
-        decode: impl FnOnce(Stored<'_>) -> Result<ArrayD<i64>>,
-    ) -> Result<Option<ArrayD<i64>>> {
+        decode: impl FnOnce(Stored<'_>) -> Result<ArrayD<T>>,
+    ) -> Result<Option<ArrayD<T>>> {
         let read = |stored: Stored<'_>| {
             ensure!(
                 !stored.kind.is_float(),
@@ -158,7 +162,7 @@ impl Source {
 
     /// An optional tensor of booleans, or of the integers 0 and 1.
     pub fn flags(&mut self, name: &str) -> Result<Option<ArrayD<bool>>> {
-        let flags = self.integers(name)?;
+        let flags = self.optional_integers(name, |stored| stored.decode(|value| value as i8))?;
         ensure!(
             flags.iter().flatten().all(|flag| matches!(flag, 0 | 1)),
             "{name} must hold only true and false, or 1 and 0"

@@ -21,6 +21,8 @@ use window::WindowRule;
 
 const MAX_BYTES: usize = 16 << 20;
 const MAX_LAYERS: u64 = 4096;
+/// Of the known types, only those with a default for this read it.
+const SOFTCAP: &str = "attn_logit_softcapping";
 
 /// A model's `config.json`.
 ///
@@ -40,6 +42,7 @@ pub struct ModelConfig {
     layer: Option<usize>,
     layout: Option<Layout>,
     read_window: bool,
+    read_softcap: bool,
 }
 
 /// What a configuration says about one attention layer.
@@ -58,7 +61,10 @@ pub struct ModelSettings {
     /// [`crate::Attention::window_size`], if the layer has a window.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub window_size: Option<(usize, usize)>,
-    /// Features of the model's attention that these settings leave out, such as a cap on the logits.
+    /// Under [`ModelConfig::read_softcap`], the cap for [`crate::Attention::softcap`], if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub softcap: Option<f64>,
+    /// Features of the model's attention that these settings leave out, such as attention in chunks.
     /// Show them to the user.
     pub not_applied: Vec<String>,
     /// For a model type that is not known: what was assumed, and which keys were not read. Show this too.
@@ -90,6 +96,7 @@ impl ModelConfig {
             layer: None,
             layout: None,
             read_window: false,
+            read_softcap: false,
         })
     }
 
@@ -119,6 +126,14 @@ impl ModelConfig {
         }
     }
 
+    /// Likewise puts a cap on the logits into [`ModelSettings::softcap`].
+    pub fn read_softcap(self, read_softcap: bool) -> Self {
+        Self {
+            read_softcap,
+            ..self
+        }
+    }
+
     /// Reads the settings, with what the model type implies where the file is silent.
     ///
     /// # Errors
@@ -143,7 +158,12 @@ impl ModelConfig {
             .with_layout(self.layout);
         let head = self.head(file, &family)?;
         let rule = WindowRule::of(model_type, file).filter(|_| self.read_window);
-        let mut not_applied = unread::features(file, &family, self.layer, rule.is_some())?;
+        let caps = self.read_softcap && (!is_known || family.has_default(SOFTCAP));
+        let mut not_applied = unread::features(file, &family, self.layer, rule.is_some(), caps)?;
+        let softcap = match caps && !file.is_null(SOFTCAP) {
+            true => Fields(&family.fields(file.0)).number(SOFTCAP)?,
+            false => None,
+        };
         let reaches = rule
             .map(|rule| self.reaches(file, &family, &rule))
             .transpose()?;
@@ -166,6 +186,7 @@ impl ModelConfig {
             scale: head.scale,
             rope: head.rope,
             window_size: reach.map(|reach| (reach, reach)),
+            softcap,
             not_applied,
         })
     }

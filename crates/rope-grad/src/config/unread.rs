@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::families::Family;
 use super::fields::Fields;
-use super::layers;
+use super::{SOFTCAP, layers};
 use crate::Error;
 
 /// At the top of a file, besides those that only some types read.
@@ -52,6 +52,7 @@ pub(super) fn features(
     family: &Family,
     layer: Option<usize>,
     window_is_read: bool,
+    cap_is_read: bool,
 ) -> Result<Vec<String>, Error> {
     let fields = family.fields(file.0);
     let model = Fields(&fields);
@@ -65,7 +66,7 @@ pub(super) fn features(
         .filter(|_| !window_is_read)
         .chain(["attention_chunk_size"])
         .filter(|_| windowed)
-        .chain(["attn_logit_softcapping"])
+        .chain(Some(SOFTCAP).filter(|_| !cap_is_read && !file.is_null(SOFTCAP)))
         .filter_map(|key| model.get(key).map(|value| setting(key, value)))
         .collect();
     let mut sections = SECTIONS.iter().filter_map(|key| model.get(key));
