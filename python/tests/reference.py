@@ -34,6 +34,9 @@ def attention(
     return_lse=False,
     key_bias=None,
     log_decay=None,
+    attn_mask=None,
+    softcap=None,
+    sinks=None,
     **_,
 ):
     rows, columns = torch.arange(q.shape[2]) + query_offset, torch.arange(k.shape[2])
@@ -49,6 +52,11 @@ def attention(
     if key_mask is not None:
         seen = seen & key_mask[:, None, None]
     logits = q @ k.mT * (q.shape[3] ** -0.5 if scale is None else scale)
+    if softcap is not None:
+        logits = softcap * (logits / softcap).tanh()
+    if attn_mask is not None:
+        logits = logits + (attn_mask.double().log() if attn_mask.dtype == torch.bool else attn_mask)
+        seen = seen & (logits > -torch.inf)
 
     def by_key(gate):
         return gate.repeat_interleave(q.shape[1] // gate.shape[1], 1).expand(-1, -1, len(columns))
@@ -61,6 +69,12 @@ def attention(
         seen = seen & (cuts[..., rows, None] == cuts[:, :, None])
         clock = by_key(log_decay.nan_to_num(neginf=0)).cumsum(-1)
         logits = logits + clock[..., rows, None] - clock[:, :, None]
+    if sinks is not None:
+        logits = torch.cat([logits, sinks[:, None, None].expand(*logits.shape[:3], 1)], -1)
+        seen, v = (
+            torch.nn.functional.pad(seen, (0, 1), value=True),
+            torch.nn.functional.pad(v, (0, 0, 0, 1)),
+        )
     blind = ~seen.any(-1, keepdim=True)
     logits = logits.masked_fill(~seen, -torch.inf).masked_fill(blind, 0)
     out = (logits.softmax(-1) * ~blind) @ v

@@ -91,9 +91,31 @@ def gates_cross_ranks(rank, size):
         torch.testing.assert_close(got, want, rtol=1e-7, atol=1e-7)
 
 
+def sinks_caps_and_padding_cross_ranks(rank, size):
+    def with_sinks(function):
+        return lambda q, k, v, sinks, **options: function(q, k, v, sinks=sinks, **options)
+
+    plans = [{"method": "polynomial"}, {"softcap": 0.3}]
+    for lengths, options in itertools.product(CUTS[size], plans):
+        total, own = sum(lengths), slice(sum(lengths[:rank]), sum(lengths[: rank + 1]))
+        *inputs, g = reference.draw(total, d=4, unit=True)
+        sinks, padding = torch.arange(4.0), torch.arange(total) % 7 > 0
+        whole = with_sinks(reference.attention)
+        *want, for_sinks = reference.differentiate(
+            whole, [*inputs, sinks, g], attn_mask=padding, **options
+        )
+        pieces = [*(x[:, :, own] for x in inputs), sinks, g[:, :, own]]
+        got = reference.differentiate(
+            with_sinks(sharded_attention), pieces, attn_mask=padding[own], tolerance=1e-9, **options
+        )
+        dist.all_reduce(got[4])
+        torch.testing.assert_close(got, [*(x[:, :, own] for x in want), for_sinks])
+
+
 def the_long_layer_crosses_ranks(rank, size):
     torch.manual_seed(0)
     layer, x = LongAttention(16, tolerance=1e-5).double(), torch.randn(1, 30000, 16).double()
+    torch.nn.init.ones_(layer.global_gain)
     ids = (torch.arange(30000) >= 700).long()[None]
     want = layer(x, segment_ids=ids)
     gradients = torch.autograd.grad(want.square().sum(), list(layer.parameters()))
@@ -134,6 +156,9 @@ def bad_input_raises_everywhere(rank, size):
         sharded_attention(q, k, None if last else v)
     with pytest.raises(ValueError, match="logit bound"):
         sharded_attention(q, k * (9 if last else 1), v, logit_bound=1.0)
+    for name, refused in (("dropout_p", 0.1), ("attn_mask", torch.zeros(20, 20))):
+        with pytest.raises(ValueError, match=f"does not take {name}"):
+            sharded_attention(q, k, v, **({name: refused} if last else {}))
     if size > 1:
         with pytest.raises(ValueError, match="causal true"):
             sharded_attention(q, k, v, is_causal=last)
@@ -176,6 +201,7 @@ if __name__ == "__main__":
     agrees_with_one_process(rank, size)
     patterns_cross_ranks(rank, size)
     gates_cross_ranks(rank, size)
+    sinks_caps_and_padding_cross_ranks(rank, size)
     the_long_layer_crosses_ranks(rank, size)
     traffic_does_not_grow(rank)
     bad_input_raises_everywhere(rank, size)

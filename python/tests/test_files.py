@@ -189,6 +189,42 @@ def test_masks_positions_and_a_config_reach_the_library(tmp_path):
     np.testing.assert_equal(dict(np.load(tmp_path / "out.npz")), dict(want))
 
 
+@pytest.mark.parametrize(
+    "mask", [np.tri(9, dtype=bool), np.tri(9, dtype="f2")[None], np.ones(9, "f4")]
+)
+def test_a_mask_sinks_a_cap_and_dropout_reach_the_library(mask, tmp_path):
+    given = TENSORS | {"attn_mask": mask, "sinks": np.array([1, -1], "f4")}
+    np.savez(tmp_path / "in.npz", **given)
+    flags = "--rope", "none", "--softcap", 2, "--dropout-p", 0.25, "--dropout-seed", 7
+    assert run("attend", tmp_path / "in.npz", "-o", tmp_path / "out.npz", *flags).returncode == 0
+    want = rope_grad.attend(
+        **given, softcap=2, dropout_p=0.25, dropout_seed=7, trains_mask=mask.dtype != bool
+    )
+    got = np.load(tmp_path / "out.npz")
+    assert set(got) == set(want)
+    for name, array in want.items():
+        np.testing.assert_allclose(got[name], array, atol=1e-6, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("fields", "cap", "warns"),
+    [
+        ({"model_type": "gemma2"}, 50, False),
+        ({"model_type": "gemma2", "attn_logit_softcapping": 0.5}, 0.5, False),
+        ({"model_type": "gemma2", "attn_logit_softcapping": None}, None, False),
+        ({"model_type": "llama", "attn_logit_softcapping": 0.5}, None, True),
+    ],
+)
+def test_a_config_brings_its_cap(fields, cap, warns, tmp_path):
+    (tmp_path / "config.json").write_text(json.dumps(fields | {"head_dim": 4}))
+    np.savez(tmp_path / "in.npz", **TENSORS)
+    flags = "--config", tmp_path, "--layer", 1, "--rope", "none", "--scale", 1
+    done = run("attend", tmp_path / "in.npz", "-o", tmp_path / "out.npz", *flags)
+    assert ("softcapping" in done.stderr) == warns
+    want = rope_grad.attend(**TENSORS, scale=1, softcap=cap)
+    np.testing.assert_equal(dict(np.load(tmp_path / "out.npz")), dict(want))
+
+
 def test_grad_and_fit(tmp_path):
     a1, a2, a3, e = DRAWN[:, 0] / 2
     given = {

@@ -13,6 +13,7 @@ KINDS = [{}, {"global_heads": 0}, {"local_heads": 0}, {"window": 1, "local_dim":
 def layer_and_input(n=90, **options):
     torch.manual_seed(0)
     layer = LongAttention(32, **({"window": 20, "tolerance": 1e-7} | options)).double()
+    torch.nn.init.normal_(layer.global_gain)
     return layer, torch.randn(2, n, 32, dtype=torch.float64)
 
 
@@ -32,6 +33,8 @@ def test_the_layer_is_its_definition(kind):
 def test_global_heads_reach_the_polynomial_and_earlier_rows_ignore_later_ones():
     torch.manual_seed(0)
     layer, x = LongAttention(16, local_heads=0), torch.randn(1, 16384, 16)
+    assert not layer(x).any()
+    torch.nn.init.ones_(layer.global_gain)
     whole = layer(x)
     assert last_report().methods == ["polynomial"]
     assert "unit vectors" in last_report().plans[0].reason

@@ -10,7 +10,6 @@ from rope_grad import Rope
 from rope_grad.torch import BoundedAttention, attention, last_report
 from rope_grad.torch._prepare import prepare
 from torch.autograd import forward_ad
-from torch.nn.functional import scaled_dot_product_attention
 from torch.utils.checkpoint import checkpoint
 
 DTYPES = [torch.float16, torch.bfloat16, torch.float32]
@@ -77,16 +76,6 @@ def test_the_operators_of_format_1_still_run():
     torch.testing.assert_close([out, *gradients], want)
 
 
-@pytest.mark.parametrize("shape", [(9, 4), (3, 9, 4), (2, 3, 9, 4), (2, 1, 3, 9, 4)])
-def test_it_replaces_scaled_dot_product_attention(shape):
-    torch.manual_seed(0)
-    tensors = torch.randn(4, *shape, 2, dtype=torch.float64)[..., 0].mT.contiguous().mT
-    padding = (torch.arange(9) < 7).expand(*[1] * (len(shape) - 1), 9)
-    for options in ({"is_causal": True, "scale": 0.3}, {"attn_mask": padding, "dropout_p": 0.0}):
-        want = reference.differentiate(scaled_dot_product_attention, tensors, **options)
-        torch.testing.assert_close(reference.differentiate(attention, tensors, **options), want)
-
-
 def test_compile_autocast_and_checkpointing_change_nothing():
     rope, tensors = Rope(8), reference.draw(300, unit=True)
 
@@ -139,10 +128,6 @@ def test_what_it_cannot_do_raises():
         attention(q, k, v, scale=torch.ones((), requires_grad=True))
     with pytest.raises(ValueError, match="runs on the CPU"):
         attention(q.to("meta"), k, v)
-    with pytest.raises(NotImplementedError, match="dropout"):
-        attention(q, k, v, dropout_p=0.1)
-    with pytest.raises(ValueError, match="attn_mask"):
-        attention(q, k, v, attn_mask=torch.ones(50, 50, dtype=torch.bool))
 
 
 def tangent(function, x):

@@ -9,7 +9,6 @@ import reference
 import rope_grad
 import torch
 from rope_grad import Rope
-from rope_grad._arguments import DEFAULTS
 from rope_grad.torch import attention, last_report
 from test_files import run
 
@@ -108,11 +107,3 @@ def test_a_bad_option_is_named(kind, options):
     for front in (attention, rope_grad.attend):
         with pytest.raises(kind, match=next(iter(options))):
             front(*tensors, **options)
-
-
-@pytest.mark.parametrize("name", ["sinks", "attn_mask", "softcap", "dropout_p"])
-def test_an_empty_slot_of_the_operator_is_refused(name):
-    q, k, v, _ = reference.draw()
-    given = {"query": q, "key": k, "value": v, name: 0.5 if name[-1] == "p" else q}
-    with pytest.raises(NotImplementedError, match=name):
-        torch.ops.rope_grad.attend(*(DEFAULTS | given).values())

@@ -29,7 +29,14 @@ def models(model_type="llama", auto=AutoModelForCausalLM, **fields):
 
 @pytest.mark.parametrize("padding", [None, PADDING])
 @pytest.mark.parametrize(
-    ("model_type", "fields"), [("llama", {}), ("mistral", {"sliding_window": 64})]
+    ("model_type", "fields"),
+    [
+        ("llama", {}),
+        ("mistral", {"sliding_window": 5}),
+        ("gemma2", {"sliding_window": 5, "head_dim": 8, "attn_logit_softcapping": 0.3}),
+        ("gpt_oss", {"sliding_window": 5, "head_dim": 8, "num_local_experts": 4}),
+        ("llama4_text", {"attention_chunk_size": 5, "head_dim": 8, "intermediate_size_mlp": 8}),
+    ],
 )
 def test_logits_and_gradients_agree(model_type, fields, padding):
     results = []
@@ -42,8 +49,9 @@ def test_logits_and_gradients_agree(model_type, fields, padding):
     assert last_report().methods == ["exact"]
 
 
+@pytest.mark.parametrize("window", [None, 5, 27])
 @pytest.mark.parametrize("cache", ["dynamic", "static"])
-def test_generation_agrees(cache):
+def test_generation_agrees(cache, window):
     options = {
         "max_new_tokens": 8,
         "do_sample": False,
@@ -52,16 +60,65 @@ def test_generation_agrees(cache):
     }
     eager, ours = (
         model.generate(TOKENS[:2], attention_mask=PADDING[:2].long(), **options)
-        for model in models()
+        for model in models("mistral", sliding_window=window)
     )
     assert torch.equal(eager, ours)
 
 
-def test_masks_that_it_cannot_apply_raise():
-    with pytest.raises(NotImplementedError, match="sliding window"):
-        list(models("mistral", sliding_window=4))[1](TOKENS)
-    with pytest.raises(NotImplementedError, match="packed"):
-        list(models())[1](TOKENS, position_ids=torch.arange(24)[None] % 12, use_cache=False)
+POSITIONS = torch.cat([torch.arange(9), torch.arange(15)])[None]
+WINDOWED = [
+    ("mistral", {"sliding_window": 5}),
+    ("modernbert", {"local_attention": 6, "pad_token_id": 0}),
+]
+
+
+@pytest.mark.parametrize(("model_type", "fields"), [("llama", {}), WINDOWED[0]])
+def test_packed_sequences_do_not_mix(model_type, fields):
+    eager, ours = models(model_type, **fields)
+    want = torch.cat([eager(part).logits for part in TOKENS.split([9, 15], 1)], 1)
+    ends = torch.tensor([0, 9, 24, 33, 48, 57, 72], dtype=torch.int32)
+    compiled = torch.compile(ours, backend="aot_eager", fullgraph=True)
+    for options in ({"use_cache": False}, {"cu_seq_lens_q": ends, "cu_seq_lens_k": ends}):
+        for model in (ours, compiled):
+            got = model(TOKENS, position_ids=POSITIONS, **options).logits
+            torch.testing.assert_close(got, want, rtol=1e-3, atol=1e-4)
+
+
+def test_a_trained_position_bias_gets_its_gradient():
+    results = []
+    for model in models("t5", AutoModel, d_kv=8, d_ff=8, num_decoder_layers=1):
+        out = model(TOKENS, PADDING.long(), decoder_input_ids=TOKENS[:, :7])[0]
+        (out * out.detach().sin()).sum().backward()
+        results.append([out, *(weight.grad for weight in model.parameters())])
+    torch.testing.assert_close(results[1], results[0], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_training_with_dropout_is_the_same_under_checkpointing(reentrant):
+    _, model = models("mistral", sliding_window=5, attention_dropout=0.3)
+
+    def gradients(training=True):
+        torch.manual_seed(0)
+        model.train(training).zero_grad()
+        model(TOKENS, attention_mask=PADDING, labels=TOKENS, use_cache=False).loss.backward()
+        return torch.cat([weight.grad.flatten() for weight in model.parameters()])
+
+    want = gradients()
+    assert not torch.allclose(want, gradients(False), atol=1e-3)
+    model.gradient_checkpointing_enable({"use_reentrant": reentrant})
+    torch.testing.assert_close(gradients(), want)
+
+
+@torch.no_grad()
+def test_a_forced_polynomial_takes_the_triangle_of_a_dense_mask():
+    eager, ours = models("falcon", num_key_value_heads=4)
+    for model in (eager, ours):
+        for layer in model.transformer.h:
+            layer.self_attention.query_key_value.weight.mul_(0.1)
+    rope_grad.transformers.register(method="polynomial")
+    got, want = (model(TOKENS, attention_mask=PADDING).logits for model in (ours, eager))
+    assert last_report().methods == ["polynomial"]
+    torch.testing.assert_close(got[PADDING], want[PADDING], rtol=0, atol=5e-3)
 
 
 def assert_agrees_with_eager(model_type, auto, **fields):
@@ -88,34 +145,35 @@ def test_encoders_and_models_that_touch_their_masks(model_type):
     assert_agrees_with_eager(model_type, AutoModel, **fields)
 
 
-@pytest.mark.parametrize(("model_type", "auto"), [("llama", AutoModel), ("bert", AutoModel)])
-def test_padding_takes_no_square_matrix(model_type, auto):
-    _, model = models(model_type, auto)
+@pytest.mark.parametrize(("model_type", "fields"), [("llama", {}), ("bert", {}), *WINDOWED])
+def test_padding_windows_and_packing_take_no_square_matrix(model_type, fields):
+    _, model = models(model_type, AutoModel, **fields)
     inner, sizes = AttentionInterface()["rope_grad"], []
 
     def measuring(module, query, key, value, mask, **keywords):
-        sizes.append(mask.untyped_storage().nbytes())
+        sizes.append(0 if mask is None else mask.untyped_storage().nbytes())
         return inner(module, query, key, value, mask, **keywords)
 
     AttentionInterface.register("rope_grad", measuring)
     model(TOKENS, attention_mask=PADDING)
+    model(TOKENS, position_ids=POSITIONS, use_cache=False)
     assert sizes and max(sizes) <= 4 * PADDING.numel()
 
 
-@pytest.mark.parametrize("model_type", ["llama", "falcon"])
+@pytest.mark.parametrize(
+    ("model_type", "fields"), [("llama", {}), ("falcon", {}), ("bert", {}), *WINDOWED]
+)
 @torch.no_grad()
-def test_a_padded_decoder_compiles_whole(model_type):
-    eager, ours = models(model_type)
-    compiled = torch.compile(ours, backend="aot_eager", fullgraph=True)
-    got, want = (model(TOKENS, attention_mask=PADDING).logits for model in (compiled, eager))
-    torch.testing.assert_close(got[PADDING], want[PADDING], rtol=1e-3, atol=1e-4)
-
-
-@torch.no_grad()
-def test_a_compiled_model_refuses_a_mask_when_it_runs():
-    _, ours = models("mistral", sliding_window=4)
-    with pytest.raises(RuntimeError, match="sliding window"):
-        torch.compile(ours, backend="aot_eager", fullgraph=True)(TOKENS)
+def test_a_padded_model_compiles_whole_and_exports(model_type, fields):
+    eager, ours = models(model_type, AutoModel, **fields)
+    options = {"attention_mask": PADDING.long(), "use_cache": False}
+    unpadded = options | {"attention_mask": torch.ones_like(TOKENS)}
+    exported = torch.export.export(ours, (TOKENS,), unpadded).module()
+    want = eager(TOKENS, **options)[0]
+    torch.compiler.reset()
+    for model in (ours, torch.compile(ours, backend="aot_eager", fullgraph=True), exported):
+        got = model(TOKENS, **options)[0]
+        torch.testing.assert_close(got[PADDING], want[PADDING], rtol=1e-3, atol=1e-4)
 
 
 def call(mask=None, **keywords):
@@ -132,13 +190,8 @@ CAUSAL = torch.ones(1, 1, 6, 6, dtype=torch.bool).tril()
     "keywords",
     [
         {"block_indices": torch.zeros(1)},
-        {"sinks": torch.zeros(1)},
-        {"s_aux": torch.zeros(1)},
-        {"softcap": 30.0},
-        {"position_bias": torch.zeros(1)},
-        {"cu_seq_lens_q": torch.tensor([0, 2, 6])},
-        {"sliding_window": 5},
-        {"indices": torch.zeros(1, 6, 1, dtype=torch.long)},
+        {"attention_chunk_size": 5},
+        {"block_sequence_ids": torch.zeros(1, 6)},
         {"from_a_later_version": False},
     ],
     ids=lambda keywords: next(iter(keywords)),
@@ -160,7 +213,20 @@ def test_chosen_keys_join_the_mask():
     assert call(CAUSAL, indices=torch.tensor([0, 2, -1]).expand(1, 6, 3)) == [0, 0, 1, 1, 1, 1]
 
 
-def test_a_bias_in_the_mask_is_refused_even_while_it_is_zero():
-    for bias in (torch.full((1, 1, 6, 6), -1e4), torch.zeros(1, 1, 6, 6, requires_grad=True)):
-        with pytest.raises(NotImplementedError, match="a bias"):
-            call(bias)
+LAST_DOUBLED = torch.tensor([1, 1, 1, 1, 1, 2.0]).log().expand(1, 1, 6, 6)
+
+
+@pytest.mark.parametrize(
+    ("mask", "keywords", "rows"),
+    [
+        (None, {"sliding_window": 2}, [0.5, 1, 2, 3, 4, 4.5]),
+        (CAUSAL, {"sliding_window": 2}, [0, 0.5, 1, 1.5, 2, 2.5]),
+        (None, {"cu_seq_lens_q": torch.tensor([0, 2, 6])}, [0.5, 0.5, 3.5, 3.5, 3.5, 3.5]),
+        (None, {"s_aux": torch.zeros(1)}, [15 / 7] * 6),
+        (None, {"sinks": torch.arange(6.0).log().view(1, 1, 6, 1)}, [15 / n for n in range(6, 12)]),
+        (LAST_DOUBLED, {}, [20 / 7] * 6),
+        (CAUSAL, {"position_bias": LAST_DOUBLED}, [0, 0.5, 1, 1.5, 2, 20 / 7]),
+    ],
+)
+def test_keywords_and_biases_are_applied(mask, keywords, rows):
+    assert call(mask, **keywords) == pytest.approx(rows)

@@ -159,3 +159,36 @@ fn a_key_bias_and_a_decay_agree_and_get_their_gradients() -> Result<()> {
     assert!(refused.unwrap_err().to_string().contains("log_decay"));
     Ok(())
 }
+
+#[test]
+fn masks_sinks_and_a_cap_agree_and_get_their_gradients() -> Result<()> {
+    let n = 40;
+    let tensors = [0, 1, 2, 3].map(|seed| scattered((2, 2, n, 4), 1.0, seed).unwrap());
+    let triangle = Tensor::tril2(n, DType::F64, &Device::Cpu)?;
+    for kind in ["trained", "fixed", "flags"] {
+        // What is read off k and v adds its gradient to those.
+        let terms = |k: &Tensor, v: &Tensor| match kind {
+            "trained" => k.matmul(&v.t()?)?.mean(0),
+            _ => triangle.log(),
+        };
+        let sinks = |v: &Tensor| v.sum((0, 2, 3));
+        let got = differentiate(&tensors, |q, k, v| {
+            let flags = triangle.to_dtype(DType::U8)?.broadcast_as((2, 2, n, n))?;
+            let mask = if kind == "flags" { flags } else { terms(k, v)? };
+            let fused = FusedAttention::new(Attention::new().scale(1.0).softcap(1.0));
+            fused.attn_mask(&mask)?.sinks(&sinks(v)?)?.apply(q, k, v)
+        })?;
+        let want = differentiate(&tensors, |q, k, v| {
+            let weights = q
+                .matmul(&k.t()?)?
+                .tanh()?
+                .broadcast_add(&terms(k, v)?)?
+                .exp()?;
+            let sums =
+                (weights.sum_keepdim(3)?).broadcast_add(&sinks(v)?.exp()?.reshape((2, 1, 1))?)?;
+            weights.matmul(v)?.broadcast_div(&sums)
+        })?;
+        assert!(relative_error(&got, &want)? <= 1e-12, "{kind}");
+    }
+    Ok(())
+}

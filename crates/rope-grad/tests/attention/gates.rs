@@ -11,7 +11,7 @@ use rope_grad::{Attention, Error, Inputs, Method};
 const HIDDEN: f64 = f64::NEG_INFINITY;
 
 /// Of these kinds, where 0 is none. Each axis is shared or not by the seed.
-fn gated(case: Case, [bias, decay]: [u8; 2], seed: u64) -> Case {
+pub fn gated(case: Case, [bias, decay]: [u8; 2], seed: u64) -> Case {
     let mut rng = StdRng::seed_from_u64(seed);
     let (batch, heads, ..) = case.tensors[0].dim();
     let (_, key_heads, keys, _) = case.tensors[1].dim();
@@ -51,7 +51,7 @@ fn kinds() -> impl Strategy<Value = [u8; 2]> {
     [0..5_u8, 0..5].prop_filter("one gate at least", |kinds| kinds != &[0, 0])
 }
 
-fn lengths() -> impl Strategy<Value = Vec<usize>> {
+pub fn lengths() -> impl Strategy<Value = Vec<usize>> {
     prop::collection::vec(
         prop_oneof![2 => 0..3_usize, 4 => 0..400_usize, 1 => 600..800_usize],
         1..5,

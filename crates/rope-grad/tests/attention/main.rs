@@ -7,5 +7,6 @@ mod patterns;
 mod pieces;
 mod refusals;
 mod rounding;
+mod scores;
 mod unit_vectors;
 mod whole;

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::ops::Range;
 
-use rope_grad::ndarray::{Array1, Array2, Array3, ArrayView3, s};
+use rope_grad::ndarray::{Array, Array1, Array2, Array3, ArrayView, Dimension, Ix3, s};
 use rope_grad::{Gradients, Real};
 
 use super::{Case, distance, largest};
@@ -12,26 +12,28 @@ pub const GATE_NAMES: [&str; 2] = ["grad_key_bias", "grad_log_decay"];
 
 /// Numbers that `f32` holds exactly, in both types.
 #[derive(Clone, Debug)]
-pub struct Gate {
-    single: Array3<f32>,
-    pub double: Array3<f64>,
+pub struct Gate<D: Dimension = Ix3> {
+    single: Array<f32, D>,
+    pub double: Array<f64, D>,
 }
 
-impl Gate {
-    pub fn new(entries: Array3<f64>) -> Self {
+impl<D: Dimension + 'static> Gate<D> {
+    pub fn new(entries: Array<f64, D>) -> Self {
         let single = entries.mapv(|entry| entry as f32);
         let double = single.mapv(f64::from);
         Self { single, double }
     }
 
-    pub fn view<T: Real>(&self) -> ArrayView3<'_, T> {
+    pub fn view<T: Real>(&self) -> ArrayView<'_, T, D> {
         let both: [&dyn Any; 2] = [&self.single, &self.double];
         let found = both
             .into_iter()
-            .find_map(<dyn Any>::downcast_ref::<Array3<T>>);
+            .find_map(<dyn Any>::downcast_ref::<Array<T, D>>);
         found.unwrap().view()
     }
+}
 
+impl Gate {
     pub fn is_shared(&self) -> bool {
         self.double.dim().2 == 1
     }
@@ -90,6 +92,7 @@ impl Case {
     /// Judges the gates' gradients from each of the consecutive parts of a sequence.
     #[track_caller]
     pub fn judge_gates<T: Real>(&self, parts: &[&Gradients<T>]) {
+        self.judge_scores(parts);
         if self.key_bias.is_none() && self.log_decay.is_none() {
             return;
         }

@@ -3,6 +3,7 @@
 
 pub mod gates;
 pub mod pieces;
+pub mod scores;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rope_grad::ndarray::{
@@ -11,6 +12,7 @@ use rope_grad::ndarray::{
 use rope_grad::{Attention, Inputs, Layout, Real, Rope};
 
 use gates::Gate;
+use scores::{ScoreSums, Scores};
 
 pub const NAMES: [&str; 4] = ["out", "grad_q", "grad_k", "grad_v"];
 
@@ -72,6 +74,7 @@ pub struct Case {
     /// With these, their gradients are judged too.
     pub key_bias: Option<Gate>,
     pub log_decay: Option<Gate>,
+    pub scores: Scores,
 }
 
 pub struct Truth {
@@ -79,6 +82,7 @@ pub struct Truth {
     pub rows: [Array4<f64>; 4],
     pub lse: Array3<f64>,
     pub gates: [Option<Array3<f64>>; 2],
+    pub scores: ScoreSums,
 }
 
 impl Case {
@@ -110,6 +114,7 @@ impl Case {
             grad_lse: None,
             key_bias: None,
             log_decay: None,
+            scores: Scores::default(),
         }
     }
 
@@ -120,6 +125,8 @@ impl Case {
             .query_offset(self.offset)
             .scale(self.scale)
             .window_size(self.window[0], self.window[1])
+            .softcap(self.scores.softcap)
+            .dropout_p(self.scores.dropout_p, self.scores.seed)
             .return_lse(self.grad_lse.is_some())
     }
 
@@ -139,6 +146,8 @@ impl Case {
             .key_mask(self.mask.as_ref().map(|mask| mask.view()))
             .segment_ids(self.segments.as_ref().map(|ids| ids.view()))
             .key_bias(self.key_bias.as_ref().map(Gate::view))
+            .sinks(self.scores.sinks.as_ref().map(Gate::view))
+            .attn_mask(self.scores.mask())
             .log_decay(self.log_decay.as_ref().map(Gate::view))
     }
 
@@ -200,6 +209,8 @@ impl Case {
         let [mut out, mut grad_q, mut grad_k, mut grad_v] =
             [g, q, k, v].map(|like| Array4::zeros(like.dim()));
         let ((batch, heads, nq, d), (_, key_heads, nk, _)) = (q.dim(), k.dim());
+        let mut scores = ScoreSums::new(&self.scores);
+        let kept = self.scores.kept([batch, heads, self.offset + nq, nk]);
         for (b, h) in (0..batch).flat_map(|b| (0..heads).map(move |h| (b, h))) {
             let kh = h / (heads / key_heads);
             let at = |side: usize, i: usize| {
@@ -225,20 +236,29 @@ impl Case {
                 turn_all(k.slice(s![b, kh, .., ..]), 1, 1),
             );
             let (values, upstream) = (v.slice(s![b, kh, .., ..]), g.slice(s![b, h, .., ..]));
-            let mut weights = (&queries * self.scale).dot(&keys.t());
+            let logits = (&queries * self.scale).dot(&keys.t());
+            let mut weights = Array2::from_shape_fn((nq, nk), |(i, j)| {
+                self.scores.capped(logits[[i, j]]) + self.scores.term([b, h, i, j])
+            });
+            let sink = self.scores.sink(h);
+            let mut sink_shares = vec![0.0; nq];
             for (i, mut row) in weights.outer_iter_mut().enumerate() {
                 let seen = self.seen(b, i);
                 row += &self.gate_terms([b, h, heads], i);
                 let top = (0..nk)
                     .filter(|&j| seen[j])
                     .map(|j| row[j])
-                    .fold(f64::MIN, f64::max);
+                    .fold(sink.max(f64::MIN), f64::max);
                 row.indexed_iter_mut()
                     .for_each(|(j, x)| *x = if seen[j] { (*x - top).exp() } else { 0.0 });
-                lse[[b, h, i]] = top + row.sum().ln();
-                row /= row.sum().max(1.0);
+                let sum = row.sum() + (sink - top).exp();
+                lse[[b, h, i]] = top + sum.ln();
+                row /= sum.max(1.0);
+                sink_shares[i] = (sink - top).exp() / sum.max(1.0);
             }
-            let (result, beta) = (weights.dot(&values), upstream.dot(&values.t()));
+            let kept = self.kept(kept.as_ref(), [b, h]);
+            let carrying = &weights * &kept;
+            let (result, beta) = (carrying.dot(&values), upstream.dot(&values.t()) * kept);
             let grad_lse = |i: usize| self.grad_lse.as_ref().map_or(0.0, |all| all[[b, h, i]]);
             let rho: Vec<f64> = (0..nq)
                 .map(|i| upstream.row(i).dot(&result.row(i)) - grad_lse(i))
@@ -246,7 +266,12 @@ impl Case {
             let gamma =
                 Array2::from_shape_fn((nq, nk), |(i, j)| weights[[i, j]] * (beta[[i, j]] - rho[i]));
             self.add_gate_gradients([b, h, heads], &gamma, &mut gates);
-            let gamma = gamma * self.scale;
+            scores.add(
+                [b, h],
+                &gamma,
+                (0..nq).map(|i| -sink_shares[i] * rho[i]).sum(),
+            );
+            let gamma = gamma * logits.mapv(|logit| self.scores.slope(logit)) * self.scale;
             out.slice_mut(s![b, h, .., ..]).assign(&result);
             grad_q
                 .slice_mut(s![b, h, .., ..])
@@ -256,10 +281,15 @@ impl Case {
                 .scaled_add(1.0, &turn_all(gamma.t().dot(&queries).view(), 1, -1));
             grad_v
                 .slice_mut(s![b, kh, .., ..])
-                .scaled_add(1.0, &weights.t().dot(&upstream));
+                .scaled_add(1.0, &carrying.t().dot(&upstream));
         }
         let rows = [out, grad_q, grad_k, grad_v];
-        Truth { rows, lse, gates }
+        Truth {
+            rows,
+            lse,
+            gates,
+            scores,
+        }
     }
 
     pub fn run<T: Real>(

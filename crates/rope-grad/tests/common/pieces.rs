@@ -29,6 +29,7 @@ impl Case {
                 grad_lse: (self.grad_lse.as_ref()).map(|h| h.slice(s![.., .., own]).to_owned()),
                 rope: self.rope.clone(),
                 positions: None,
+                scores: self.scores.clone(),
                 ..*self
             }
         };

@@ -1,6 +1,7 @@
 //! Every instruction set, in both precisions, against sums written as in the definition.
 
 mod jobs;
+mod scores;
 
 use std::f64::consts::LN_2;
 
