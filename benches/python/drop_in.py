@@ -35,9 +35,7 @@ def operator() -> None:
             "ours": partial(both_passes, attention, *arguments),
         }
         theirs, ours = take_turns(works, 5).values()
-        print(
-            f"8 by 12 heads, n = 512, {name}: {theirs:.3f} s over {ours:.3f} s is {theirs / ours:.2f}"
-        )
+        print(f"n = 512, {name}: {theirs:.3f} s over {ours:.3f} s is {theirs / ours:.2f}")
 
 
 def encoder() -> None:

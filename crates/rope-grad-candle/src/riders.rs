@@ -2,7 +2,7 @@
 //! into one.
 
 use candle_core::{Error, Result, Tensor};
-use rope_grad::ndarray::{Array, ArrayView, ArrayView4, ArrayViewD, Dimension};
+use rope_grad::ndarray::{ArrayView, ArrayView4, ArrayViewD, Dimension};
 use rope_grad::{Gradients, Inputs, Mask, Real};
 
 pub(crate) const KEY_BIAS: usize = 0;
@@ -80,10 +80,10 @@ impl Riders {
         let mut entries = Vec::new();
         entries.try_reserve_exact(length).map_err(Error::wrap)?;
         entries.extend(&gradients.v);
-        entries.extend(gradients.key_bias.iter().flat_map(Array::iter));
-        entries.extend(gradients.log_decay.iter().flat_map(Array::iter));
-        entries.extend(gradients.sinks.iter().flat_map(Array::iter));
-        entries.extend(gradients.attn_mask.iter().flat_map(Array::iter));
+        entries.extend(gradients.key_bias.iter().flatten());
+        entries.extend(gradients.log_decay.iter().flatten());
+        entries.extend(gradients.sinks.iter().flatten());
+        entries.extend(gradients.attn_mask.iter().flatten());
         entries.resize(length, T::zero());
         Ok(entries)
     }

@@ -2,6 +2,9 @@
 
 use pulp::Simd;
 
+#[cfg(target_arch = "x86_64")]
+use crate::simd::Native;
+
 /// Vector instructions that this machine is known to have.
 #[derive(Clone, Copy, Debug)]
 pub struct InstructionSet(pub(crate) Set);
@@ -66,6 +69,21 @@ impl InstructionSet {
             Set::Avx512(_) => "avx512",
             #[cfg(target_arch = "aarch64")]
             Set::Neon(_) => "neon",
+        }
+    }
+
+    /// A hint that `entries` will soon be read.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn prefetch<T>(self, entries: &[T]) {
+        for _line in entries.chunks(64 / size_of::<T>()) {
+            match self.0 {
+                #[cfg(target_arch = "x86_64")]
+                Set::Avx512(simd) => simd.prefetch(_line.as_ptr().cast()),
+                #[cfg(target_arch = "x86_64")]
+                Set::Avx2(simd) => simd.prefetch(_line.as_ptr().cast()),
+                _ => (),
+            }
         }
     }
 

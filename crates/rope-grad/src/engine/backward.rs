@@ -113,20 +113,16 @@ impl<T: Real> Call<'_, T> {
     ) -> Result<Vec<HeadResult>, Error> {
         let [for_q, for_k, for_v] = rows.each_mut().map(|all| self.split(entries_of(all)));
         let outputs = for_q.zip(for_k).zip(for_v).map(|((q, k), v)| [q, k, v]);
-        // All that adds to the same entries of the mask takes turns, so that sums have a fixed order.
-        let (batches, heads, _, keys) = dense.as_ref().map_or((0, 0, 0, 0), |sums| sums.dim());
-        let count = self.heads.in_an_entry();
-        let team_of = |index: usize| match (batches, heads) {
-            (1, 1) => 0,
-            (1, _) => index % count,
-            (_, 1) => index / count,
-            _ => index,
-        };
+        // Threads that split the keys would add to one entry.
+        let sums_keys = dense.as_ref().is_some_and(|sums| sums.dim().3 == 1);
         let gradient = dense.as_deref_mut().map(MaskGradient::new).transpose()?;
-        let results =
-            self.each_planned_head(plans, &team_of, outputs, |head, mut outputs, context| {
+        let results = self.each_planned_head(
+            plans,
+            gradient.is_some(),
+            outputs,
+            |head, mut outputs, context| {
                 let mut context = *context;
-                if keys == 1 {
+                if sums_keys {
                     context.threads = 1;
                 }
                 let parts = parts(head.index);
@@ -150,7 +146,8 @@ impl<T: Real> Call<'_, T> {
                     }
                     result => result,
                 }
-            })?;
+            },
+        )?;
         drop(gradient);
         if let Some(sums) = dense.filter(|_| results.iter().any(|head| head.has_overflowed)) {
             sums.fill(T::nan());

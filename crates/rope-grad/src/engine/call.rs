@@ -14,7 +14,7 @@ use crate::attention::{Gating, Heads};
 use crate::certificate::Norms;
 use crate::error::ensure;
 use crate::limits::check_finite;
-use crate::memory::check_room;
+use crate::memory::{check_room, with_room};
 use crate::planner::{Expansions, Venue, Workload, support};
 use crate::rope::Rotation;
 use crate::{Attention, Error, Inputs, Progress, Real};
@@ -22,7 +22,8 @@ use crate::{Attention, Error, Inputs, Progress, Real};
 /// From here on, a table of turns saves more than one thread spends on it.
 const MANY_HEADS: usize = 8;
 /// More than a head's plan and its entry in the report take, besides its channels.
-const BYTES_FOR_A_HEAD: usize = 900;
+const BYTES_FOR_A_HEAD: usize = 1100;
+const ALL_HEADS: &str = "the plans of all heads";
 
 pub(crate) struct Call<'a, T> {
     pub options: &'a Attention,
@@ -83,10 +84,7 @@ impl<'a, T: Real> Call<'a, T> {
     ) -> Result<Self, Error> {
         let heads = check(options, inputs)?;
         let [width, _] = heads.widths;
-        check_room(
-            "the plans of all heads",
-            heads.count() * (BYTES_FOR_A_HEAD + 16 * width),
-        )?;
+        check_room(ALL_HEADS, heads.count() * (BYTES_FOR_A_HEAD + 16 * width))?;
         let pattern = Pattern::new(options, inputs.queries(), inputs.keys());
         let visibility = Visibility::new(&pattern, inputs, heads.widths, heads.group())?;
         inputs.check_positions()?;
@@ -199,23 +197,26 @@ impl<'a, T: Real> Call<'a, T> {
         context.instructions = self.options.instructions;
         context.monitor = &monitor;
         context.threads = (1..pool).find(balanced).unwrap_or(pool);
-        let mut items: Vec<_> = items.into_iter().take(count).map(Some).collect();
-        let mut results: Vec<_> = items.iter().map(|_| None).collect();
-        let mut members: Vec<_> = items.iter_mut().zip(&mut results).enumerate().collect();
-        if teams < count {
-            members.sort_by_key(|&(index, _)| team_of(index));
-        }
+        let mut members = with_room(ALL_HEADS, count)?;
+        let numbered = items.into_iter().take(count).enumerate();
+        members.extend(numbered.map(|(index, item)| (index, Some(item), None)));
+        members.sort_unstable_by_key(|&(index, ..)| (team_of(index), index));
         let longest_run = if self.gates.is_empty() { usize::MAX } else { 1 };
         let teams = members.par_chunks_mut((count / teams).max(1));
         teams.with_max_len(longest_run).for_each(|team| {
-            for (index, (item, result)) in team {
-                **result = item.take().map(|item| {
+            for (index, item, result) in team {
+                *result = item.take().map(|item| {
                     self.progress.advance(0.0)?;
                     work(&self.head(*index), item, &context)
                 });
             }
         });
-        results.into_iter().flatten().collect()
+        members.sort_unstable_by_key(|&(index, ..)| index);
+        let mut results = with_room(ALL_HEADS, count)?;
+        for result in members.into_iter().filter_map(|(.., result)| result) {
+            results.push(result?);
+        }
+        Ok(results)
     }
 
     /// Each head's part of a tensor in standard order.

@@ -50,7 +50,7 @@ impl<T: Real> Call<'_, T> {
             .zip(self.split(lse.as_mut().map(entries_of).unwrap_or_default()));
         self.each_planned_head(
             plans,
-            &|index| index,
+            false,
             outputs,
             |head, ((out, normalizers), lse), context| {
                 let plan = &plans[head.index];

@@ -184,10 +184,13 @@ impl<T: Real> Call<'_, T> {
 
     /// As [`Self::each_team_with`], for the work of a pass. Heads that skip may differ widely in
     /// cost, so each of those is split among all threads, unless there are very many.
+    ///
+    /// Heads that share a part of a dense mask take turns. That keeps it in the cache, and fixes the
+    /// order of the sums in its gradient.
     pub(super) fn each_planned_head<I: Send, R: Send>(
         &self,
         plans: &[HeadPlan],
-        team_of: &dyn Fn(usize) -> usize,
+        adds_to_mask: bool,
         items: impl IntoIterator<Item = I>,
         work: impl Fn(&HeadRows<'_, T>, I, &Context<'_>) -> Result<R, Error> + Sync,
     ) -> Result<Vec<R>, Error> {
@@ -197,7 +200,15 @@ impl<T: Real> Call<'_, T> {
         let largest = shares.fold(0.0, f64::max);
         let uneven =
             largest * plans.len() as f64 > 1.1 * total && 16.0 * largest * pool as f64 > total;
-        self.each_team_with(team_of, items, |head, item, context| {
+        let count = self.heads.in_an_entry();
+        let shape = self.inputs.dense_mask().map(|mask| mask.shape());
+        let team_of = |index: usize| match shape {
+            Some([1, 1, ..]) if adds_to_mask => 0,
+            Some([1, (2..), ..]) if adds_to_mask || count.is_multiple_of(pool) => index % count,
+            Some([_, 1, ..]) if adds_to_mask => index / count,
+            _ => index,
+        };
+        self.each_team_with(&team_of, items, |head, item, context| {
             let mut context = *context;
             if uneven && plans[head.index].trimmed.is_some() {
                 context.threads = pool;

@@ -114,6 +114,12 @@ impl Places<'_> {
         (tokens.len() == keys.len() && tokens.end <= length).then_some(tokens)
     }
 
+    /// A block has a short piece of many lines, which the processor does not foresee.
+    #[inline(always)]
+    fn prefetch_next<U>(&self, line: &[U], run: &Range<usize>) {
+        (self.instructions).prefetch(&line[run.end..line.len().min(run.end + run.len())]);
+    }
+
     fn gather<U: Copy, W>(
         &self,
         all: ArrayView4<'_, U>,
@@ -129,6 +135,7 @@ impl Places<'_> {
                 for (place, terms) in self.of(rows).zip(block.chunks_exact_mut(keys.len())) {
                     let line = line_of(all, place);
                     if let Some((line, run)) = line.to_slice().zip(run.clone()) {
+                        self.prefetch_next(line, &run);
                         for (term, &entry) in terms.iter_mut().zip(&line[run]) {
                             *term = convert(entry);
                         }
@@ -202,6 +209,7 @@ impl<'a, T: Real> MaskGradient<'a, T> {
                         .lock()
                         .unwrap_or_else(PoisonError::into_inner);
                     if let Some(run) = run.clone() {
+                        places.prefetch_next(&line, &run);
                         for (sum, term) in line[run].iter_mut().zip(terms) {
                             *sum += scaled(term);
                         }

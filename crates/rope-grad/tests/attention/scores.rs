@@ -7,7 +7,7 @@ use crate::gates::{gated, lengths};
 use crate::patterns::{cases, names, with_lse};
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use rope_grad::ndarray::{Array1, Array4, Axis, arr1, s};
+use rope_grad::ndarray::{Array1, Array4, ArrayView2, Axis, arr1, s};
 use rope_grad::{Attention, Inputs, Mask, Method};
 
 const HIDDEN: f64 = f64::NEG_INFINITY;
@@ -172,7 +172,7 @@ fn dropped_pairs_are_as_many_as_asked_and_independent() {
         .kept([2, 2, 512, 512])
         .unwrap()
     };
-    let noise = (kept(0) - 1.0) * 3_f64.sqrt();
+    let noise: Array4<f64> = (kept(0) - 1.0) * 3_f64.sqrt();
     let is_chance = |terms: Array4<f64>| terms.sum().abs() <= 4.5 * (terms.len() as f64).sqrt();
     assert!(is_chance(noise.clone()) && is_chance(&noise * (kept(1) - 1.0) * 3_f64.sqrt()));
     let neighbours = |x: &Array4<f64>, axis: usize| {
@@ -181,7 +181,7 @@ fn dropped_pairs_are_as_many_as_asked_and_independent() {
     assert!((0..4).all(|axis| is_chance(neighbours(&noise, axis))));
     // The corners of rectangles would show a mask that is a sum of a row's word and a key's.
     assert!(is_chance(neighbours(&neighbours(&noise, 2), 3)));
-    let rows = noise.slice(s![0, 0, .., ..]);
+    let rows: ArrayView2<'_, f64> = noise.slice(s![0, 0, .., ..]);
     for products in [rows.dot(&rows.t()), rows.t().dot(&rows)] {
         let others = products.indexed_iter().filter(|((a, b), _)| a != b);
         assert!(
