@@ -3,6 +3,7 @@
 import argparse
 import math
 from functools import partial
+from pathlib import Path
 from pydoc_data.topics import topics
 from typing import NamedTuple
 from unittest import mock
@@ -18,6 +19,8 @@ from torch.nn.functional import scaled_dot_product_attention
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 TOKENS = 2048
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+BOUNDS = Path(__file__).parents[2] / "docs/figures/pretrained.csv"
 
 
 class Layer(NamedTuple):
@@ -56,18 +59,23 @@ def run_model(name: str) -> list[Layer]:
     return [Layer._make([*call.args, call.kwargs["scale"]]) for call in spy.call_args_list]
 
 
-def print_plans(layers: list[Layer]) -> None:
+def print_plans(layers: list[Layer]) -> str:
+    """Returns each head's logit bound, as CSV."""
     plans: list[Plan] = []
-    for query, key, value, scale in layers:
+    table = "layer,key_head,width,logit_bound\n"
+    for layer, (query, key, value, scale) in enumerate(layers):
         attention(query, key, value, is_causal=True, scale=scale)
         report = last_report()
         assert report is not None
         plans += report.plans
+        for head, plan in enumerate(report.plans):
+            table += f"{layer},{head},{key.shape[3]},{plan.logit_bound:.1f}\n"
     bounds, exact = [plan.logit_bound for plan in plans], sum(p.method == "exact" for p in plans)
     print(
         f"{exact} of {len(plans)} key heads run exactly; "
         f"their logit bounds are {min(bounds):.0f} to {max(bounds):.0f}"
     )
+    return table
 
 
 def race_widest(layers: list[Layer]) -> None:
@@ -97,12 +105,15 @@ def main() -> None:
     parser.add_argument(
         "model",
         nargs="?",
-        default="HuggingFaceTB/SmolLM2-135M-Instruct",
+        default=MODEL,
         help="a name on the Hugging Face hub, or a folder",
     )
     torch.set_num_threads(THREADS)
-    layers = run_model(parser.parse_args().model)
-    print_plans(layers)
+    name = parser.parse_args().model
+    layers = run_model(name)
+    table = print_plans(layers)
+    if name == MODEL:
+        BOUNDS.write_text(table)
     race_widest(layers)
 
 

@@ -1,28 +1,23 @@
 //! The certificate of the SIMD path, rounding included, in `f32` and `f64`.
 //!
-//! `δ` is the polynomial's error plus the allowance `32 u e^(2R)`. With `η = δ/(1−δ)`,
-//! `ν = max‖v_j‖`, and `c = Σ_i min(1, e^R (1+δ) / α̃_i) ‖g_i‖`:
+//! `δ` is the polynomial's error plus the allowance `32 u e^(2R)`, and `docs/error-bound.md` has the
+//! bounds. `worst_signs.rs` tries them on errors of the weights; here the kernels run.
 //!
-//! ```text
-//! |Δout|    ≤ η max|v|                           |Δgrad_v| ≤ 2η c
-//! |Δgrad_q| ≤ 3η |scale| ν max‖g‖ max‖k‖         |Δgrad_k| ≤ 5η |scale| ν c max‖q‖
-//! ```
-//!
-//! The first is reached to within 5%, and the others to within a factor 8. Where queries oppose all
-//! keys, rounding takes over 1% of its allowance, and never all of it.
+//! Where queries oppose all keys, rounding takes over 1% of its allowance, and never all of it,
+//! however long the sequence or the stream.
 //!
 //! A plan for unit vectors allows `ε (1 + 5R) + 1024 u e^(2R)` instead, with `ε = 10⁻⁶`.
 
-use ndarray::{Array1, Array2, Array4, Axis};
+use ndarray::{Array2, Array4, Axis, s};
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rope_grad::{Attention, Inputs, Layout, Method, Precision, Real, Report, Rope};
 
-use crate::support::big::{Big, big, gradient, rounded, widened};
+use crate::support::big::{Big, big, gradient, widened};
 use crate::support::case::Case;
+use crate::support::largest;
 use crate::support::stages::Stage;
 use crate::support::truth::{Softmax, product};
-use crate::support::{assert_is_formula, largest, largest_norm};
 
 const NAMES: [&str; 4] = ["out", "grad_q", "grad_k", "grad_v"];
 
@@ -140,31 +135,125 @@ impl Head {
             });
         (stages.collect(), gradients.report)
     }
+
+    /// Repeats all tokens, and judges the last row, which sees each key equally often. A stream gets
+    /// `push` tokens at a time.
+    fn run_causally<T: Real>(&self, repeats: usize, push: Option<usize>) -> (Vec<Stage>, Report) {
+        let (n, d) = self.tensors[0].dim();
+        let [q, k, v, g] = self.tensors.each_ref().map(|tensor| {
+            Array4::from_shape_fn((1, 1, n * repeats, d), |(_, _, i, c)| {
+                T::narrow(tensor[[i % n, c]])
+            })
+        });
+        let attention = at_the_edge::<T>(self)
+            .scale(self.scale)
+            .causal(true)
+            .method(Method::Polynomial);
+        let (results, report) = if let Some(size) = push {
+            let mut stream = attention.stream().unwrap();
+            let mut out = Array4::zeros([0; 4]);
+            for first in (0..n * repeats).step_by(size) {
+                let [q, k, v] =
+                    [&q, &k, &v].map(|all| all.slice(s![.., .., first..first + size, ..]));
+                out = stream.push(&Inputs::new(q, k, v)).unwrap();
+            }
+            (vec![out], stream.report().unwrap().clone())
+        } else {
+            let inputs = Inputs::new(q.view(), k.view(), v.view());
+            let (out, gradients) = attention.forward_backward(&inputs, g.view()).unwrap();
+            (vec![out, gradients.q], gradients.report)
+        };
+        let stages = results
+            .iter()
+            .zip(self.truth())
+            .zip(NAMES)
+            .map(|((got, want), name)| {
+                let got = got.slice(s![0, 0, -1, ..]).mapv(T::widen);
+                Stage::new(&got, &want.row(n - 1), report.error_bounds[name])
+            });
+        (stages.collect(), report)
+    }
 }
 
 fn allowance<T: Real>(logit_bound: f64) -> f64 {
     16.0 * T::epsilon().widen() * (2.0 * logit_bound).exp()
 }
 
-/// The largest share of a bound that is used when the tolerance is little more than the allowance.
-fn share_at_the_edge<T: Real>(head: &Head, precision: Precision) -> Option<f64> {
-    let attention = Attention::new()
+/// A tolerance that is little more than the allowance.
+fn at_the_edge<T: Real>(head: &Head) -> Attention {
+    let tolerance = 1.25 * allowance::<T>(head.scale * 1.005);
+    Attention::new()
         .logit_bound(head.scale)
-        .tolerance(1.25 * allowance::<T>(head.scale * 1.005));
-    let (stages, report) = head.run::<T>(attention);
-    (report.plans[0].precision == precision).then(|| {
-        stages
-            .iter()
-            .map(|stage| stage.error / stage.bound)
-            .fold(0.0, f64::max)
-    })
+        .tolerance(tolerance)
+}
+
+/// The largest share of a bound that is used, if the plan computes in `T`.
+fn share<T: Real>((stages, report): (Vec<Stage>, Report)) -> Option<f64> {
+    let in_single = report.plans[0].precision == Precision::F32;
+    let shares = stages.iter().map(|stage| stage.error / stage.bound);
+    (in_single == (size_of::<T>() == 4)).then(|| shares.fold(0.0, f64::max))
+}
+
+/// Runs `count` heads in each type whose queries oppose all keys. The planner moves some from `f32`
+/// to `f64`, where that saves degrees, and those show nothing of `f32`.
+fn assert_within_allowance(count: u32, run: [impl Fn(Head) -> Option<f64>; 2]) {
+    let count = crate::support::scaled(count);
+    let mut rng = StdRng::seed_from_u64(0);
+    let mut ran = [0; 2];
+    for _ in 0..count {
+        let shape = [rng.random_range(1..4), rng.random_range(1..7)];
+        let reach = rng.random_range(0.05..1.0);
+        let scales = [4.5, if shape[1] > 3 { 3.0 } else { 12.0 }];
+        for ((run, scale), ran) in run.iter().zip(scales).zip(&mut ran) {
+            let head = Head::new(shape, scale * reach, 0.01, rng.random());
+            if let Some(share) = run(head.clone()) {
+                assert!(share <= 1.0, "{share} of a bound: {head:?}");
+                *ran += 1;
+            }
+        }
+    }
+    assert!(
+        ran[1] == count && 2 * ran[0] >= count,
+        "{ran:?} of {count} ran in their own type"
+    );
+}
+
+type Trial = fn(Head) -> Option<f64>;
+
+#[test]
+fn rounding_stays_within_its_allowance() {
+    fn trial<T: Real, const REPEATS: usize>(head: Head) -> Option<f64> {
+        let head = Head {
+            repeats: REPEATS,
+            ..head
+        };
+        share::<T>(head.run::<T>(at_the_edge::<T>(&head)))
+    }
+    assert_within_allowance(32, [trial::<f32, 1> as Trial, trial::<f64, 1>]);
+    assert_within_allowance(32, [trial::<f32, 2000> as Trial, trial::<f64, 2000>]);
+}
+
+#[test]
+fn so_it_does_at_the_end_of_a_long_causal_sequence() {
+    fn trial<T: Real>(head: Head) -> Option<f64> {
+        share::<T>(head.run_causally::<T>(50_000, None))
+    }
+    assert_within_allowance(8, [trial::<f32> as Trial, trial::<f64>]);
+}
+
+#[test]
+fn and_at_the_end_of_a_long_stream() {
+    fn trial<T: Real>(head: Head) -> Option<f64> {
+        share::<T>(head.run_causally::<T>(3000, Some(1)))
+    }
+    assert_within_allowance(8, [trial::<f32> as Trial, trial::<f64>]);
 }
 
 proptest! {
     #![proptest_config(crate::support::config(48))]
 
     #[test]
-    fn the_bounds_hold_and_are_those_stated(
+    fn the_bounds_hold(
         shape in [1..6_usize, 2..5], scale in prop_oneof![-3.0..-0.1, 0.1..5.0], spread in prop_oneof![Just(0.01), Just(9.0)], digits in 2..7,
         factor in prop::option::of(0.8..1.2_f64), repeats in prop_oneof![Just(1_usize), Just(300)], stated: bool, seed: u64,
     ) {
@@ -174,28 +263,12 @@ proptest! {
         for (stages, report) in [head.run::<f32>(attention.clone()), head.run::<f64>(attention)] {
             // The last term is the rounding of the result to f32.
             prop_assert!(stages.iter().all(|stage| stage.error <= stage.bound + 6e-8 * stage.size()));
-            let [q, k, v, g] = head.tensors.each_ref().map(|tensor| widened(tensor));
-            let (plan, alpha) = (&report.plans[0], rounded(&head.softmax([&q, &k, &v]).alpha) * repeats as f64);
-            let (delta, [q, k, v, g]) = (plan.relative_error, [head.turned(&q), head.turned(&k), v, g].map(|tensor| rounded(&tensor)));
-            let (eta, size) = (delta / (1.0 - delta), f64::abs(scale) * gain * largest_norm(&v, 2));
+            let plan = &report.plans[0];
+            let delta = plan.relative_error;
             let least = if plan.precision == Precision::F32 { allowance::<f32>(plan.logit_bound) } else { allowance::<f64>(plan.logit_bound) };
             prop_assert!((least..=tolerance).contains(&delta));
-            assert_is_formula(stages[0].bound, eta * largest(&v));
-            assert_is_formula(stages[1].bound, 3.0 * eta * size * largest_norm(&g, 2) * largest_norm(&k, 2));
-            assert_is_formula(stages[2].bound, 2.5 * stages[3].bound * size * largest_norm(&q, 2));
-            if stated {
-                // The kernels' denominators are within 1 ± δ of these.
-                let column = |slack: f64| alpha.mapv(|alpha| (plan.logit_bound.exp() * slack / alpha).min(1.0)).dot::<Array1<f64>>(&g.pow2().sum_axis(Axis(1)).sqrt());
-                prop_assert!((column(1.0) * (1.0 - 1e-12)..=column(1.0 + 2.0 * eta) * (1.0 + 1e-12)).contains(&(stages[3].bound / (2.0 * eta))));
-            }
+            prop_assert!(stages[0].bound <= delta / (1.0 - delta) * largest(&head.tensors[2]));
         }
-    }
-
-    #[test]
-    fn rounding_stays_within_its_allowance(shape in [1..4_usize, 1..7], reach in 0.05..1.0, repeats in prop_oneof![Just(1_usize), Just(2000)], seed: u64) {
-        let head = |scale: f64| Head { repeats, ..Head::new(shape, scale, 0.01, seed) };
-        let shares = [share_at_the_edge::<f32>(&head(4.5 * reach), Precision::F32), share_at_the_edge::<f64>(&head(if shape[1] > 3 { 3.0 } else { 12.0 } * reach), Precision::F64)];
-        prop_assert!(shares.iter().flatten().all(|&share| share <= 1.0), "{shares:?}");
     }
 
     #[test]
@@ -246,7 +319,8 @@ fn the_bounds_bite() {
 fn the_allowance_bites() {
     // With a single key, the weights cancel from the true result, so all error is rounding.
     let shares = (0..40).filter_map(|seed| {
-        share_at_the_edge::<f32>(&Head::new([1, 4], 4.0, 0.01, seed), Precision::F32)
+        let head = Head::new([1, 4], 4.0, 0.01, seed);
+        share::<f32>(head.run::<f32>(at_the_edge::<f32>(&head)))
     });
     let largest = shares.fold(0.0, f64::max);
     assert!(largest > 0.01, "{largest}");

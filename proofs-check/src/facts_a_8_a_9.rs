@@ -1,68 +1,43 @@
 //! Facts A.8 and A.9: an inner product is symmetric and linear in each argument, and an entrywise
 //! factor can move from one argument to the other, or into a diagonal matrix between them.
+//!
+//! Two steps use them: the closed form of the gradient becomes `<a, γ_i>`, and Lemma 5.6 takes `ρ`
+//! from small factors. Neither needs `s` to be a softmax. Entries are sixteenths, so all is exact.
 
-use ndarray::{Array1, Array2, Axis};
-use rug::Rational;
+use ndarray::{Array2, Axis};
+use rope_grad::paper::dense;
 
-use crate::support::exact::{Draw, check, rational, times_transpose};
+use crate::support::exact::{Draw, check};
 
-fn inner(a: &Array1<Rational>, b: &Array1<Rational>) -> Rational {
-    a.iter().zip(b).map(|(a, b)| a.clone() * b).sum()
-}
-
-/// `aᵀ diag(middle) b`, by matrix products.
-fn through_diagonal(
-    a: &Array1<Rational>,
-    middle: &Array1<Rational>,
-    b: &Array1<Rational>,
-) -> Rational {
-    let diagonal = Array2::from_shape_fn((a.len(), a.len()), |(i, j)| {
-        if i == j {
-            middle[i].clone()
-        } else {
-            Rational::new()
-        }
-    });
-    let [a, b] = [a, b].map(|vector| vector.clone().insert_axis(Axis(0)));
-    times_transpose(&times_transpose(&a, &diagonal), &b)[[0, 0]].clone()
-}
-
-fn vectors(draw: &Draw) -> [Array1<Rational>; 4] {
-    let [a, b, c] = [0, 1, 2]
-        .map(|index| rational(draw.matrix(index, 1, draw.sizes[0]).as_ref()).remove_axis(Axis(0)));
-    [a.map(|_| Rational::from(1)), a, b, c]
+fn matrix(draw: &Draw, index: usize, rows: usize, columns: usize) -> Array2<f64> {
+    let drawn = draw.matrix(index, rows, columns);
+    Array2::from_shape_fn((rows, columns), |place| drawn[place])
 }
 
 #[test]
-fn a_8_both_parts() {
+fn the_slope_of_the_softmax_moves_onto_beta() {
     fn property(draw: Draw) -> bool {
-        let [ones, x, y, z] = vectors(&draw);
-        let entrywise = x.clone() * y.clone();
-        inner(&entrywise, &z) == through_diagonal(&x, &y, &z)
-            && inner(&x, &y) == inner(&entrywise, &ones)
+        let n = draw.sizes[0];
+        let [s, beta, a] = [0, 1, 2].map(|index| matrix(&draw, index, n, n));
+        let rho = dense::rho(s.view(), beta.view()).unwrap();
+        let gamma1 = dense::gamma1(s.view(), beta.view()).unwrap();
+        let gamma2 = dense::gamma2(s.view(), rho.view()).unwrap();
+        let gamma = dense::gamma(gamma1.view(), gamma2.view()).unwrap();
+        // The softmax moves by this when its logits move by `a`.
+        let slope = &s * &a - &s * (&s * &a).sum_axis(Axis(1)).insert_axis(Axis(1));
+        (slope * beta).sum_axis(Axis(1)) == (a * gamma).sum_axis(Axis(1))
     }
     check(property as fn(Draw) -> bool);
 }
 
 #[test]
-fn a_9_all_six_parts() {
-    fn property(draw: Draw, numerator: i32) -> bool {
-        let ([ones, a, b, c], factor) = (vectors(&draw), Rational::from((numerator, 7)));
-        let (plain, stretched) = (inner(&a, &b), |vector: &Array1<Rational>| {
-            vector.map(|entry| entry.clone() * &factor)
-        });
-        plain == inner(&(a.clone() * b.clone()), &ones)
-            && [
-                inner(&stretched(&a), &b),
-                inner(&a, &stretched(&b)),
-                inner(&b, &a) * &factor,
-            ]
-            .iter()
-            .all(|form| *form == plain.clone() * &factor)
-            && inner(&(a.clone() + c.clone()), &b) == plain.clone() + inner(&c, &b)
-            && plain == through_diagonal(&a, &ones, &b)
-            && inner(&(a.clone() * c.clone()), &b) == inner(&a, &(b.clone() * c.clone()))
-            && inner(&(a.clone() * b.clone()), &c) == through_diagonal(&b, &a, &c)
+fn rho_is_an_inner_product_of_short_rows() {
+    fn property(draw: Draw) -> bool {
+        let [n, d, ..] = draw.sizes;
+        let s = matrix(&draw, 0, n, n);
+        let [ell, v] = [1, 2].map(|index| matrix(&draw, index, n, d));
+        let beta = dense::beta(ell.view(), v.view()).unwrap();
+        dense::rho(s.view(), beta.view()).unwrap() == (ell * s.dot(&v)).sum_axis(Axis(1))
     }
-    check(property as fn(Draw, i32) -> bool);
+    check(property as fn(Draw) -> bool);
 }

@@ -1,11 +1,5 @@
 //! A key bias and a decay: a state with a reference keeps the certificate, and skipping stays below rounding.
 //!
-//! In the terms of `certificate.rs`, with at most `m` rows that reach across any gate:
-//!
-//! ```text
-//! |Δgrad_key_bias| ≤ 5η ν c          |Δgrad_log_decay| ≤ 5η ν m max‖g‖
-//! ```
-//!
 //! The keys that the exact method skips have less than `u` of any row's probability. Both of its
 //! rules come within a factor 5 of that.
 
@@ -16,7 +10,6 @@ use rope_grad::{Attention, Inputs, Method};
 
 use crate::support::big::{Big, big, gradient, rounded, widened};
 use crate::support::stages::Stage;
-use crate::support::{assert_is_formula, largest_norm};
 
 #[derive(Clone, Debug)]
 struct Head {
@@ -168,12 +161,6 @@ proptest! {
             Stage::new(&for_decay.slice(s![0, 0, ..]), &gradient(&decay, |decay| loss(&bias, decay)), bounds["grad_log_decay"]),
         ];
         prop_assert!(stages.iter().all(|stage| stage.error <= stage.bound));
-
-        let delta = gradients.report.plans[0].relative_error;
-        let value = largest_norm(&head.v, 2);
-        assert_is_formula(bounds["grad_key_bias"], 2.5 * value * bounds["grad_v"]);
-        let rows = bounds["grad_log_decay"] / (5.0 * delta / (1.0 - delta) * value * largest_norm(&g, 2));
-        prop_assert!([2.0, 3.0, 4.0].iter().any(|whole| (rows - whole).abs() < 1e-9), "{rows}");
     }
 
     #[test]

@@ -25,3 +25,4 @@ mod support;
 mod theorem_4_2;
 mod theorem_5_7;
 mod theorem_6_1;
+mod worst_signs;

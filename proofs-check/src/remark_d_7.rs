@@ -1,12 +1,12 @@
 //! Remark D.7 calls the assumption of small entries practical. It is for models that are trained
 //! under a bound, and not for pretrained ones.
 //!
-//! Even in the tiny stories260K, with heads of width 8, each head's logits reach between 14 and 73.
-//! At 14 the polynomial has over a million features, and loses more than the tolerance to rounding.
+//! `make bench` measures the logit bound of every head of SmolLM2-135M. None is within reach, and
+//! none would be if its heads had width 4.
 
-use expoly::ExpPolynomial;
-use lowrank::Monomials;
 use rope_grad::{Attention, Method, Precision};
+
+const MEASURED: &str = include_str!("../../docs/figures/pretrained.csv");
 
 fn method(width: usize, logit_bound: f64) -> Method {
     Attention::new()
@@ -20,8 +20,15 @@ fn method(width: usize, logit_bound: f64) -> Method {
 
 #[test]
 fn erratum_the_logits_of_a_pretrained_model_are_out_of_reach() {
-    assert!(Monomials::count(8, ExpPolynomial::new(14.0, 1e-3).unwrap().degree()) > 1e6);
-    assert_eq!([method(8, 14.0), method(8, 73.0)], [Method::Exact; 2]);
+    let mut lines = MEASURED.lines();
+    assert_eq!(lines.next(), Some("layer,key_head,width,logit_bound"));
+    let heads: Vec<Vec<_>> = lines.map(|line| line.split(',').collect()).collect();
+    assert!(!heads.is_empty());
+    for head in heads {
+        let bound = head[3].parse().unwrap();
+        let methods = [head[2].parse().unwrap(), 4].map(|width| method(width, bound));
+        assert_eq!(methods, [Method::Exact; 2], "{head:?}");
+    }
 }
 
 #[test]

@@ -1,16 +1,18 @@
 //! Theorem 5.7: the whole gradient, to any additive `ε`, in almost linear time.
 //!
 //! From Lemmas 5.5 and 5.6 alone, `|ΔG| ≤ n² Δγ max|A1| max|A2| max|W| / d`. The solver sums by rows,
-//! which is tighter. With `ν = max‖v_j‖₂` and `r_i = η ν (3‖ℓ̃_i‖₂ + ν) / d`:
+//! which is tighter. With all values within `r` of one point, and `t_i = η r (2‖ℓ̃_i‖₂ + r) / d`:
 //!
 //! ```text
-//! |ΔG|       ≤ max_a Σ_i r_i |A1_ia| · max|A2| max|W|
-//! |Δgrad_x1| ≤ max_a Σ_i r_i |A1_ia| · max_c Σ_e max|W_ce| max|K_e|
-//! |Δgrad_x2| ≤ Σ_i r_i · max|A2| · max_e Σ_c max|W_ce| max|Q_c|
-//! |Δgrad_w|  ≤ Σ_i r_i · max|Q| max|K| · min(1, 2e^(2R) / n)
-//! |Δgrad_y|  ≤ η max|A3| Σ_i (‖ℓ̃_i‖₂ + ν)
-//! |Δloss|    ≤ η ν Σ_i (‖ℓ̃_i‖₂ + η ν / 2)
+//! |ΔG|       ≤ max_a Σ_i t_i |A1_ia| · max|A2| max|W|
+//! |Δgrad_x1| ≤ max_a Σ_i t_i |A1_ia| · max_c Σ_e max|W_ce| max|K_e|
+//! |Δgrad_x2| ≤ Σ_i t_i · max|A2| · max_e Σ_c max|W_ce| max|Q_c|
+//! |Δgrad_w|  ≤ Σ_i t_i · max|Q| max|K| · min(1, 2.12 e^(2R) / n)
+//! |Δgrad_y|  ≤ η max|A3| Σ_i (‖ℓ̃_i‖₂ + r)
+//! |Δloss|    ≤ η r Σ_i (‖ℓ̃_i‖₂ + η r / 2)
 //! ```
+//!
+//! The part of `η` that may be rounding has `max‖v_j‖₂` for `r`, and 3 for 2.
 //!
 //! Each is reached to within a factor 8, but for `grad_w`, 21. The cost is a fixed number of Fourier
 //! transforms for each of at most `C(|S| + g, g)` terms, or for rotary weights a fixed number of
@@ -24,7 +26,7 @@ use lowrank::Monomials;
 use ndarray::{Array1, Array2, Axis, arr0};
 use proptest::prelude::*;
 use rope_grad::paper::factored::{self, Kernel};
-use rope_grad::paper::{LossGradient, Solver, Weights};
+use rope_grad::paper::{LossGradient, Parameters, Problem, Solver, Weights};
 use rope_grad::{Error, Layout, Method, Rope};
 
 use crate::support::big::big;
@@ -108,22 +110,31 @@ proptest! {
         let ((n, d), [q, k, v], [a1, a2, a3, e]) = (case.shape(), case.projections(), &case.data);
         let solver = Solver::new().method(Method::Toeplitz).tolerance(case.tolerance).full_gradient(true);
         let (report, out) = (case.solve(solver.clone()).report, solver.attend(q.view(), k.view(), v.view(), &case.weights).unwrap().0);
-        let (delta, nu, norms) = (report.plans[0].relative_error, largest_norm(&v, 2), (out - e).pow2().sum_axis(Axis(1)).sqrt());
+        let radius = largest_norm(&(&v - v.mean_axis(Axis(0)).unwrap()), 2).min(largest_norm(&v, 2));
+        let (delta, norms) = (report.plans[0].relative_error, (out - e).pow2().sum_axis(Axis(1)).sqrt());
         let eta = delta / (1.0 - delta);
-        let rows: Array1<f64> = (&norms * 3.0 + nu) * (eta * nu / d as f64);
         let support = case.weights.support(d);
         let peaks = Array2::from_shape_fn((d, d), |(c, e)| if support.len() > d { f64::from(support.contains(&(c, e))) } else { largest(&case.w.slice(ndarray::s![.., c, e])) });
-        let ([q_max, k_max], weighted) = ([&q, &k].map(|matrix| matrix.map_axis(Axis(0), |column| largest(&column))), largest(&rows.dot(&a1.abs())));
-        let stated = [
-            ("grad_x", weighted * largest(a2) * largest(&peaks)),
-            ("grad_x1", weighted * largest(&peaks.dot(&k_max))),
-            ("grad_x2", rows.sum() * largest(a2) * largest(&q_max.dot(&peaks))),
-            ("grad_w", rows.sum() * largest(&q) * largest(&k) * (2.0 * (2.0 * case.logit_bound()).exp() / n as f64).min(1.0)),
-            ("grad_y", eta * largest(a3) * (&norms + nu).sum()),
-            ("loss", eta * nu * (&norms + eta * nu / 2.0).sum()),
-        ];
-        for (name, reported) in report.error_bounds {
-            assert_is_formula(reported, stated.iter().find(|formula| formula.0 == name).unwrap().1);
+        let [q_max, k_max] = [&q, &k].map(|matrix| matrix.map_axis(Axis(0), |column| largest(&column)));
+        let stated = |r: f64, on_residual: f64| {
+            let rows: Array1<f64> = (&norms * on_residual + r) * (eta * r / d as f64);
+            let weighted = largest(&rows.dot(&a1.abs()));
+            std::collections::BTreeMap::from([
+                ("grad_x", weighted * largest(a2) * largest(&peaks)),
+                ("grad_x1", weighted * largest(&peaks.dot(&k_max))),
+                ("grad_x2", rows.sum() * largest(a2) * largest(&q_max.dot(&peaks))),
+                ("grad_w", rows.sum() * largest(&q) * largest(&k) * (2.12 * (2.0 * case.logit_bound()).exp() / n as f64).min(1.0)),
+                ("grad_y", eta * largest(a3) * (&norms + r).sum()),
+                ("loss", eta * r * (&norms + eta * r / 2.0).sum()),
+            ])
+        };
+        let [centred, whole] = [stated(radius, 2.0), stated(largest_norm(&v, 2), 3.0)];
+        // One bound tells the share of rounding, which all have in common.
+        let share = |name: &str| (report.error_bounds[name] - centred[name]) / (whole[name] - centred[name]);
+        let rounding = if whole["grad_x"] > 0.0 { share("grad_x") } else { 0.0 };
+        prop_assert!((-1e-9..=1e-10 / delta * (4.1 * case.logit_bound()).exp()).contains(&rounding));
+        for (name, &reported) in &report.error_bounds {
+            assert_is_formula(reported, centred[name] + rounding * (whole[name] - centred[name]));
         }
         prop_assert!(delta <= case.tolerance && delta >= 32.0 * f64::EPSILON / 2.0 * (2.0 * case.logit_bound()).exp());
     }
@@ -190,6 +201,29 @@ fn epsilon_buys_no_more_than_it_needs() {
                     )
         );
     }
+}
+
+#[test]
+fn an_offset_of_the_values_and_the_targets_costs_no_degree() {
+    let degree = |offset: f64| {
+        let wave =
+            |rate: f64| Array2::from_shape_fn((300, 2), |(i, c)| (rate * (2 * i + c) as f64).sin());
+        let [a1, a2, a3, e] = [wave(1.1), wave(2.3), wave(0.7) + offset, wave(1.9) + offset];
+        let weights = Weights::rotary(Rope::new(2, 10.0, Layout::Half).unwrap());
+        // The inputs of the values shrink and Y grows, as `grad_y` is linear in those inputs.
+        let small = &a3 / (1.0 + offset);
+        let problem = Problem::new(a1.view(), a2.view(), small.view(), e.view(), &weights).unwrap();
+        let parameters = Parameters {
+            x1: Array2::eye(2),
+            x2: Array2::eye(2),
+            y: Array2::eye(2) * (1.0 + offset),
+        };
+        let solver = Solver::new().method(Method::Toeplitz).epsilon(0.01);
+        solver.gradient(&problem, &parameters).unwrap().report.plans[0]
+            .degree
+            .unwrap()
+    };
+    assert_eq!(degree(100.0), degree(0.0));
 }
 
 /// The terms of the kernel, and its operations for the whole of the theorem.

@@ -1,7 +1,7 @@
 """What a call did, and what it promises."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from . import _native
@@ -34,12 +34,16 @@ class Plan:
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """One plan for each key head, the settings used, and each output's largest absolute error."""
+    """One plan for each key head, the settings used, and each output's largest absolute error.
+
+    `output_sizes` has the largest entry of each output whose bound is not 0, to compare it with.
+    """
 
     plans: tuple[Plan, ...]
     error_bounds: dict[str, float]
     scale: float
     rope: dict[str, Any] | None
+    output_sizes: dict[str, float] = field(default_factory=dict)
 
     @property
     def methods(self) -> list[str]:
@@ -48,7 +52,9 @@ class Report:
 
     def __str__(self) -> str:
         widest = {plan.method: plan for plan in sorted(self.plans, key=lambda p: p.logit_bound)}
-        bounds = ", ".join(f"{name} {bound:.1e}" for name, bound in self.error_bounds.items())
+        sizes = {name: f" of {size:.1e}" for name, size in self.output_sizes.items()}
+        each = self.error_bounds.items()
+        bounds = ", ".join(f"{name} {bound:.1e}{sizes.get(name, '')}" for name, bound in each)
         return "\n".join([*map(str, widest.values()), f"error bounds: {bounds}"])
 
 
@@ -57,4 +63,4 @@ def parse_report(report: _native.Report) -> Report:
     # JSON has no infinity.
     bounds = {name: float("inf") if b is None else b for name, b in fields["error_bounds"].items()}
     plans = tuple(Plan(**plan) for plan in fields["plans"])
-    return Report(plans=plans, error_bounds=bounds, scale=fields["scale"], rope=fields["rope"])
+    return Report(**fields | {"plans": plans, "error_bounds": bounds})

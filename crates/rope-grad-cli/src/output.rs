@@ -73,7 +73,10 @@ impl Summary {
         let bounds: Vec<_> = report
             .error_bounds
             .iter()
-            .map(|(name, bound)| format!("{name} {bound:.1e}"))
+            .map(|(name, bound)| match report.output_sizes.get(name) {
+                Some(size) => format!("{name} {bound:.1e} of {size:.1e}"),
+                None => format!("{name} {bound:.1e}"),
+            })
             .collect();
         let exact = report.error_bounds.values().all(|&bound| bound == 0.0);
         self.row(

@@ -145,6 +145,7 @@ impl Report {
             plan.pairs_read = own.pairs_read;
         }
         report.error_bounds.clone_from(&exact.0.error_bounds);
+        report.output_sizes.clone_from(&exact.0.output_sizes);
         Self(report)
     }
 

@@ -1,19 +1,6 @@
 //! From the relative error of the weights to the absolute error of each output.
 //!
-//! If every unnormalised weight is within a factor `1 ± δ`, and `η = δ/(1−δ)`, then
-//!
-//! ```text
-//! |s̃_ij − s_ij| ≤ 2η s_ij          Σ_j |s̃_ij − s_ij| ≤ η
-//! |γ̃_ij − γ_ij| ≤ 5η b_i s_ij      Σ_j |γ̃_ij − γ_ij| ≤ 3η b_i
-//! ```
-//!
-//! where `b_i = ‖g_i‖ max‖v_j‖` bounds `|<g_i, v_j>|`. Each output is linear in `s` or `γ`. A
-//! gradient `h_i` of the log-sum-exp adds `s_ij h_i` to `γ_ij`, for which the first line holds.
-//!
-//! A key's bias gets `Σ_i γ_ij`. The gate at `t` gets `Σ_{i ≥ t} Σ_{j < t} γ_ij`.
-//!
-//! The 5 and the 3 are rounded up from `2 + √5` and `1 + √2`: `out_i` and its error are as a mean
-//! and a deviation, whose squares add up to at most `max‖v_j‖²`.
+//! `docs/error-bound.md` states and proves each formula, with the same letters.
 
 use crate::Precision;
 use crate::factor::Factor;
@@ -34,30 +21,26 @@ pub(crate) fn rotation_allowance(wide_logit_bound: f64) -> f64 {
     16.0 * Precision::F64.unit_roundoff() * wide_logit_bound
 }
 
-/// How far a row of `out` moves when it is stored, as a share of `max‖v_j‖`; or 0 if the backward
-/// pass can bear that. A polynomial can bear `δ/16`, in what the constants above were rounded up by.
-pub(crate) fn excess_rounding(
-    stored: Precision,
-    value_entry: f64,
-    width: usize,
-    delta: f64,
-) -> f64 {
-    let subnormal = stored.least_positive() / value_entry * (width as f64).sqrt();
-    let error = stored.unit_roundoff() + subnormal;
-    let bearable = if delta == 0.0 {
-        2.0 * stored.unit_roundoff()
-    } else {
-        delta / 16.0
-    };
-    if value_entry == 0.0 || error <= bearable {
-        0.0
-    } else {
-        error
+/// How far a row of `out` moves when it is stored, as a share of `max‖v_j‖`.
+pub(crate) fn storing_error(stored: Precision, value_entry: f64, width: usize) -> f64 {
+    if value_entry == 0.0 {
+        return 0.0;
     }
+    stored.unit_roundoff() + stored.least_positive() / value_entry * (width as f64).sqrt()
+}
+
+/// Whether that is so much that the backward pass should compute `out` again.
+pub(crate) fn is_unbearable(storing_error: f64, stored: Precision, delta: f64) -> bool {
+    storing_error
+        > if delta == 0.0 {
+            2.0 * stored.unit_roundoff()
+        } else {
+            delta / 16.0
+        }
 }
 
 /// Whether a polynomial's two terms of a key's gradient may be rounded to this type before they are
-/// added. That costs at most `δ/4`, which the 5 above has to spare beside [`excess_rounding`].
+/// added. The bounds count that with the rounding of the stored output.
 pub(crate) fn bears_rounding(stored: Precision, delta: f64) -> bool {
     stored.unit_roundoff() <= delta / 16.0
 }
@@ -65,13 +48,17 @@ pub(crate) fn bears_rounding(stored: Precision, delta: f64) -> bool {
 /// How far from 1 the norm of a unit vector may be. Normalising in `f32` stays well within this.
 pub(crate) const UNIT_SLACK: f64 = 1e-6;
 
-/// What takes the place of [`rounding_allowance`] when unit vectors are put on the sphere, in `f64`.
-///
-/// That moves a logit by about `2εR`, which changes an approximate weight by less than `5εR`. It also
-/// moves the vectors that the gradients sum by `ε`, which adds at most `2ε` to `3η` and to `5η`.
-/// Rounding grows because dropped degrees return with factors up to the degree, and either sign.
+/// What putting unit vectors on the sphere adds to `δ`. That moves a logit by about `2εR`, which
+/// changes an approximate weight by less than `5εR`. It also moves the vectors that the gradients
+/// sum by `ε`, which costs no more than `ε` on each weight would.
+pub(crate) fn sphere_slack(logit_bound: f64) -> f64 {
+    UNIT_SLACK * (1.0 + 5.0 * logit_bound)
+}
+
+/// The [`rounding_allowance`] on the sphere, in `f64`. Dropped degrees return with factors up to the
+/// degree, and either sign.
 pub(crate) fn sphere_allowance(logit_bound: f64) -> f64 {
-    UNIT_SLACK * (1.0 + 5.0 * logit_bound) + 32.0 * rounding_allowance(Precision::F64, logit_bound)
+    32.0 * rounding_allowance(Precision::F64, logit_bound)
 }
 
 pub(crate) fn eta(delta: f64) -> f64 {
@@ -106,36 +93,44 @@ impl Norms {
     pub(crate) fn logit_bound(&self, scale: f64) -> f64 {
         product([scale.abs(), self.query, self.key])
     }
+}
 
-    pub(crate) fn out_bound(&self, delta: f64) -> f64 {
-        eta(delta) * self.value_entry
+/// The largest `2 (‖v_j − v̄‖ + a_i) + σ_i`, over `r`, as `a_i² + σ_i² = r²`: `2 + √5`, rounded up.
+pub(crate) const WORST_ENTRY: f64 = 4.24;
+
+/// What the bounds of one head depend on, besides the upstream gradients.
+#[derive(Clone, Copy)]
+pub(crate) struct Certificate {
+    /// `η`, for the errors that are those of single weights. They see only how values differ.
+    pub eta: f64,
+    /// `ρ`, for rounding, which sees the values whole.
+    pub rho: f64,
+    /// `ν = max‖v_j‖`.
+    pub value_norm: f64,
+    /// `r / ν`.
+    pub radius: f64,
+}
+
+impl Certificate {
+    /// For `Σ_j Δγ_ij x_j`, over rows of this size, where no `|x_j|` exceeds the product of `factors`.
+    pub(crate) fn of_rows(&self, rows: UpstreamSize, factors: [f64; 3]) -> f64 {
+        self.sum([2.0, 1.0], rows, factors)
     }
 
-    /// Bounds for the gradients of queries, keys, values, a key's bias and a gate.
-    pub(crate) fn gradient_bounds(&self, delta: f64, sizes: &GradientSizes) -> [f64; 5] {
-        let eta = eta(delta);
-        let GradientSizes {
-            scale,
-            rotation,
-            rows,
-            columns,
-            crossing,
-            out_error,
-        } = *sizes;
-        let row_sum = 3.0 * eta + out_error;
-        let entry = 5.0 * eta + (1.0 + 2.0 * eta) * out_error;
-        let of_sum = |sum: UpstreamSize| {
-            product([entry, self.value, sum.out]) + product([2.0 * eta, sum.lse])
-        };
-        [
-            product([row_sum, scale, rotation, self.value, rows.out, self.key])
-                + product([eta, scale, rotation, rows.lse, self.key]),
-            product([entry, scale, rotation, self.value, columns.out, self.query])
-                + product([2.0 * eta, scale, rotation, columns.lse, self.query]),
-            product([2.0 * eta, columns.out]),
-            of_sum(columns),
-            of_sum(crossing),
-        ]
+    /// For `Σ_i Δγ_ij x_i`, given `Σ_i s_ij ‖g_i‖` and `Σ_i s_ij |h_i|`.
+    pub(crate) fn of_columns(&self, columns: UpstreamSize, factors: [f64; 3]) -> f64 {
+        self.sum([WORST_ENTRY, 2.0], columns, factors)
+    }
+
+    /// For `Σ_i Δs_ij g_i`, given the first of those.
+    pub(crate) fn of_values(&self, column: f64) -> f64 {
+        product([2.0 * (self.eta + self.rho), column])
+    }
+
+    fn sum(&self, [on_out, on_lse]: [f64; 2], size: UpstreamSize, [a, b, c]: [f64; 3]) -> f64 {
+        let on_out = on_out * self.eta * self.radius + 5.0 * self.rho;
+        let on_lse = on_lse * self.eta + 2.0 * self.rho;
+        product([on_out, self.value_norm, size.out, a, b, c]) + product([on_lse, size.lse, a, b, c])
     }
 }
 
@@ -191,23 +186,6 @@ impl UpstreamSize {
             lse: self.lse + other.lse,
         }
     }
-}
-
-/// What the bounds of the gradients depend on, besides the norms of the input.
-#[derive(Clone, Copy)]
-pub(crate) struct GradientSizes {
-    /// `|scale|`.
-    pub scale: f64,
-    /// The norm of the rotation.
-    pub rotation: f64,
-    /// `max‖g_i‖` and `max|h_i|`.
-    pub rows: UpstreamSize,
-    /// Bounds on `Σ_i s_ij ‖g_i‖` and on `Σ_i s_ij |h_i|` for every key.
-    pub columns: UpstreamSize,
-    /// The same for the sums over all pairs that lie across any one gate.
-    pub crossing: UpstreamSize,
-    /// The [`excess_rounding`] of the output that was read.
-    pub out_error: f64,
 }
 
 /// The product of sizes, without needless overflow: it takes large and small factors in turn.

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
+use ndarray::{ArrayView, Dimension};
+use rayon::prelude::*;
 use serde::Serialize;
 
 use crate::planner::rounded;
-use crate::{Error, Rope};
+use crate::{Error, Real, Rope};
 
 /// A way to compute attention.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -145,6 +147,8 @@ pub struct Report {
     /// The largest absolute error of each output by name, such as `out` or `grad_q`. It is 0 for
     /// the exact method, whose error is ordinary rounding.
     pub error_bounds: BTreeMap<&'static str, f64>,
+    /// The largest size of a finite entry of each output whose bound is not 0, to compare it with.
+    pub output_sizes: BTreeMap<&'static str, f64>,
     /// The factor on the logits.
     pub scale: f64,
     /// The rotation, with any rule that depends on the length resolved.
@@ -152,6 +156,21 @@ pub struct Report {
 }
 
 impl Report {
+    /// Notes the size of the output `name`, if it has a bound to be compared with.
+    pub(crate) fn measure<T: Real, D: Dimension>(
+        &mut self,
+        name: &'static str,
+        output: ArrayView<'_, T, D>,
+    ) {
+        if self
+            .error_bounds
+            .get(name)
+            .is_some_and(|&bound| bound > 0.0)
+        {
+            self.output_sizes.insert(name, largest_entry(output));
+        }
+    }
+
     /// The distinct methods that ran.
     pub fn methods(&self) -> Vec<Method> {
         let mut methods: Vec<_> = self.plans.iter().map(|plan| plan.method).collect();
@@ -159,4 +178,28 @@ impl Report {
         methods.dedup();
         methods
     }
+}
+
+/// The largest size of a finite entry.
+fn largest_entry<T: Real, D: Dimension>(array: ArrayView<'_, T, D>) -> f64 {
+    let larger = |top: T, entry: &T| {
+        let size = if entry.abs() < T::infinity() {
+            entry.abs()
+        } else {
+            T::zero()
+        };
+        if size > top { size } else { top }
+    };
+    let Some(entries) = array.as_slice_memory_order() else {
+        return array.fold(T::zero(), larger).widen();
+    };
+    let parts = entries.par_chunks(1 << 16).map(|part| {
+        let (blocks, rest) = part.as_chunks::<16>();
+        let mut tops = [T::zero(); 16];
+        for block in blocks {
+            tops = std::array::from_fn(|lane| larger(tops[lane], &block[lane]));
+        }
+        tops.iter().chain(rest).fold(T::zero(), larger).widen()
+    });
+    parts.reduce(|| 0.0, f64::max)
 }

@@ -15,6 +15,8 @@ const MAX_KEY_PANEL: usize = if cfg!(test) { 4 } else { 64 } * BLOCK_KEYS;
 pub const SHORT_CHUNK: usize = 256;
 /// Every chunk's length divides this.
 pub const LONG_CHUNK: usize = 512;
+/// For a state so small that the diagonal is most of the work.
+pub const BRIEF_CHUNK: usize = 64;
 /// States with this many entries get long chunks.
 pub(crate) const LARGE_STATE: usize = 20_000;
 /// The same on spheres, where weighing costs more.
@@ -44,7 +46,7 @@ pub(crate) fn key_panel_rows<T>(entries: usize) -> usize {
     (fitting.min(MAX_KEY_PANEL) / BLOCK_KEYS).max(4) * BLOCK_KEYS
 }
 
-/// Queries in a tile. It divides every chunk.
+/// Queries in a tile.
 pub(crate) const fn tile_rows<T>() -> usize {
     TILE_ROW_BYTES / size_of::<T>()
 }

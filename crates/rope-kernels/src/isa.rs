@@ -76,14 +76,21 @@ impl InstructionSet {
     #[doc(hidden)]
     #[inline(always)]
     pub fn prefetch<T>(self, entries: &[T]) {
-        for _line in entries.chunks(64 / size_of::<T>()) {
-            match self.0 {
-                #[cfg(target_arch = "x86_64")]
-                Set::Avx512(simd) => simd.prefetch(_line.as_ptr().cast()),
-                #[cfg(target_arch = "x86_64")]
-                Set::Avx2(simd) => simd.prefetch(_line.as_ptr().cast()),
-                _ => (),
-            }
+        let one = |_entry: &T| match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Set::Avx512(simd) => simd.prefetch(std::ptr::from_ref(_entry).cast()),
+            #[cfg(target_arch = "x86_64")]
+            Set::Avx2(simd) => simd.prefetch(std::ptr::from_ref(_entry).cast()),
+            _ => (),
+        };
+        let mut place = 0;
+        while let Some(entry) = entries.get(place) {
+            one(entry);
+            place += 64 / size_of::<T>();
+        }
+        // It may lie on a line of its own.
+        if let Some(last) = entries.last() {
+            one(last);
         }
     }
 

@@ -58,7 +58,7 @@ pub fn run(arguments: &Arguments) -> Result<Summary> {
         exact_seconds / fast_seconds,
     );
     summary.row("polynomial", format!("{fast_seconds:7.3} s   {speedup:.1} times as fast, with degree {degree} and {features} features\n"));
-    summary.row("", "measured error   promised bound");
+    summary.row("", "measured error   promised bound   largest entry");
     for ((name, fast), exact) in OUTPUTS.into_iter().zip(fast).zip(exact) {
         let (error, bound) = (
             f64::from((fast - exact).fold(0.0, |largest, entry| entry.abs().max(largest))),
@@ -68,7 +68,8 @@ pub fn run(arguments: &Arguments) -> Result<Summary> {
             error <= bound,
             "{name} is off by {error:e}, past its bound of {bound:e}"
         );
-        summary.row(name, format!("{error:<17.1e}{bound:.1e}"));
+        let size = report.output_sizes[name];
+        summary.row(name, format!("{error:<17.1e}{bound:<17.1e}{size:.1e}"));
         measured.insert(name.to_owned(), error.into());
     }
     summary.fields(json!(report));

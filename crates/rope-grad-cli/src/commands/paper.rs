@@ -236,6 +236,7 @@ pub fn fit(arguments: &FitArguments) -> Result<Summary> {
     })?;
     let (first, steps) = (fit.losses[0], fit.losses.len() - 1);
     fit.report.error_bounds.retain(|&name, _| name == "loss");
+    fit.report.output_sizes.retain(|&name, _| name == "loss");
     summary.report(&fit.report, seconds);
     summary.row(
         "loss",

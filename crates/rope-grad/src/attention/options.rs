@@ -138,7 +138,7 @@ impl Attention {
     }
 
     /// The relative error allowed in each weight `exp(logit)`, at least 0 and below 1. Entries of
-    /// the output are then within `tolerance / (1 − tolerance) · max|v|`.
+    /// the output are then within `tolerance / (1 − tolerance) · max|v|`, and closer if values are alike.
     pub fn tolerance(self, tolerance: f64) -> Self {
         Self { tolerance, ..self }
     }

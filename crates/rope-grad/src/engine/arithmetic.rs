@@ -11,22 +11,51 @@ pub(super) fn convert<A: Real, B: Real>(from: &[A], gain: f64, to: &mut [B]) {
         .for_each(|(to, from)| *to = B::narrow(gain * from.widen()));
 }
 
+/// The same for one row. The compiler's own loop would leave a short one to scalars.
+#[inline(always)]
+pub(super) fn convert_row<A: Real, B: Real>(from: &[A], gain: f64, to: &mut [B]) {
+    let (from, from_rest) = from.as_chunks::<4>();
+    let (to, to_rest) = to.as_chunks_mut::<4>();
+    for (to, from) in to.iter_mut().zip(from) {
+        std::hint::black_box(());
+        *to = from.map(|entry| B::narrow(gain * entry.widen()));
+    }
+    convert(from_rest, gain, to_rest);
+}
+
 #[inline(always)]
 pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    sum_over(
+        a,
+        b,
+        #[inline(always)]
+        |a, b| a * b,
+    )
+}
+
+#[inline(always)]
+pub(super) fn squared_distance(a: &[f64], b: &[f64]) -> f64 {
+    sum_over(
+        a,
+        b,
+        #[inline(always)]
+        |a, b| (a - b) * (a - b),
+    )
+}
+
+#[inline(always)]
+fn sum_over(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
     let (a_blocks, a_rest) = a.as_chunks::<8>();
     let (b_blocks, b_rest) = b.as_chunks::<8>();
     let mut sums = [0.0; 8];
     for (a, b) in a_blocks.iter().zip(b_blocks) {
         for lane in 0..8 {
-            sums[lane] += a[lane] * b[lane];
+            sums[lane] += term(a[lane], b[lane]);
         }
     }
     let blocks =
         ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
-    a_rest
-        .iter()
-        .zip(b_rest)
-        .fold(blocks, |sum, (a, b)| sum + a * b)
+    (a_rest.iter().zip(b_rest)).fold(blocks, |sum, (&a, &b)| sum + term(a, b))
 }
 
 #[inline(always)]

@@ -60,6 +60,7 @@ impl<T: Real> Call<'_, T> {
             heads: &heads,
             loss_scaling: self.options.loss_scaling,
         };
+        results.report.measure("out", upstream.saved.out);
         let mut of_gate = |which: usize| {
             let Some(gate) = self.inputs.gates()[which].1 else {
                 return Ok(None);
@@ -183,6 +184,7 @@ impl Results<'_> {
             bound = f64::INFINITY;
         }
         self.report.error_bounds.insert(NAMES[output], bound);
+        self.report.measure(NAMES[output], sums.view());
         Ok(sums)
     }
 }

@@ -22,7 +22,7 @@ use crate::{Attention, Error, Inputs, Progress, Real};
 /// From here on, a table of turns saves more than one thread spends on it.
 const MANY_HEADS: usize = 8;
 /// More than a head's plan and its entry in the report take, besides its channels.
-const BYTES_FOR_A_HEAD: usize = 1100;
+const BYTES_FOR_A_HEAD: usize = 1400;
 const ALL_HEADS: &str = "the plans of all heads";
 
 pub(crate) struct Call<'a, T> {
@@ -83,8 +83,11 @@ impl<'a, T: Real> Call<'a, T> {
         start: usize,
     ) -> Result<Self, Error> {
         let heads = check(options, inputs)?;
-        let [width, _] = heads.widths;
-        check_room(ALL_HEADS, heads.count() * (BYTES_FOR_A_HEAD + 16 * width))?;
+        let [width, value_width] = heads.widths;
+        check_room(
+            ALL_HEADS,
+            heads.count() * (BYTES_FOR_A_HEAD + 16 * width + 24 * value_width),
+        )?;
         let pattern = Pattern::new(options, inputs.queries(), inputs.keys());
         let visibility = Visibility::new(&pattern, inputs, heads.widths, heads.group())?;
         inputs.check_positions()?;

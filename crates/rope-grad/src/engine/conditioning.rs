@@ -87,7 +87,7 @@ impl Conditioning {
 }
 
 /// Rotated rows spread over the sequence. Steps of the golden ratio avoid any period in the data.
-fn sample<T: Real>(rows: &Rows<'_, T>) -> Vec<f64> {
+pub(super) fn sample<T: Real>(rows: &Rows<'_, T>) -> Vec<f64> {
     let tokens = rows.order.kept.count();
     let group = rows.order.group;
     let mut reader = rows.reader();

@@ -70,11 +70,14 @@ impl<T: Real> Call<'_, T> {
                 }
             },
         )?;
+        let mut report = self.report(plans);
+        report.measure("out", out.view());
+        lse.iter().for_each(|lse| report.measure("lse", lse.view()));
         Ok(Forward {
             out,
             lse,
             normalizers,
-            report: self.report(plans),
+            report,
         })
     }
 }

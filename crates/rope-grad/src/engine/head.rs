@@ -1,5 +1,6 @@
 //! One head with its plan, as jobs for the kernels.
 
+use std::collections::BTreeMap;
 use std::f64::consts::LOG2_E;
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,7 +16,10 @@ use super::gains::Gains;
 use super::gates::Gates;
 use super::mask::MaskRows;
 use super::skipping;
-use crate::certificate::{Norms, UNIT_SLACK, UpstreamSize, eta, product, rotation_allowance};
+use super::spread::Spread;
+use crate::certificate::{
+    Certificate, Norms, UNIT_SLACK, UpstreamSize, eta, product, rotation_allowance,
+};
 use crate::planner::{Choice, Request, Workload};
 use crate::{Error, Method, Precision, Real, Report};
 
@@ -29,6 +33,8 @@ const MOST_PAIRS: f64 = 0.9;
 pub(crate) struct HeadPlan {
     pub choice: Choice,
     pub norms: Norms,
+    /// It is measured only for a polynomial.
+    pub spread: Spread,
     pub frame: Frame,
     /// The spans without the keys that are skipped, if any may be.
     pub trimmed: Option<Arc<Vec<Span>>>,
@@ -56,7 +62,16 @@ impl<T: Real> Call<'_, T> {
 
     /// Plans every head on its own, for a call that sees the whole sequence.
     pub(crate) fn plan_heads(&self) -> Result<Vec<HeadPlan>, Error> {
-        self.each_head(|head, context| self.plan_head(head, context))
+        self.each_head(|head, context| {
+            let plan = self.plan_head(head, context)?;
+            Ok(match plan.choice.expansion {
+                Some(_) => {
+                    let spread = head.spread(plan.norms.value_entry, context);
+                    plan.with_spread(spread)
+                }
+                None => plan,
+            })
+        })
     }
 
     fn plan_head(&self, head: &HeadRows<'_, T>, context: &Context<'_>) -> Result<HeadPlan, Error> {
@@ -177,6 +192,7 @@ impl<T: Real> Call<'_, T> {
         HeadPlan {
             choice,
             norms,
+            spread: Spread::EMPTY,
             frame,
             trimmed: None,
         }
@@ -220,11 +236,12 @@ impl<T: Real> Call<'_, T> {
     /// The plans, with the bounds of the forward pass.
     pub(crate) fn report(&self, plans: &[HeadPlan]) -> Report {
         let largest = |bound: fn(&HeadPlan) -> f64| plans.iter().map(bound).fold(0.0, f64::max);
-        let out = ("out", largest(|plan| plan.norms.out_bound(plan.delta())));
+        let out = ("out", largest(|plan| plan.out_bound(Precision::of::<T>())));
         let lse = (self.options.return_lse).then(|| ("lse", largest(HeadPlan::lse_bound)));
         Report {
             plans: plans.iter().map(|plan| plan.choice.plan.clone()).collect(),
             error_bounds: std::iter::once(out).chain(lse).collect(),
+            output_sizes: BTreeMap::new(),
             scale: self.scale,
             rope: self.rotation.as_ref().map(|rotation| rotation.rope.clone()),
         }
@@ -235,6 +252,36 @@ impl HeadPlan {
     /// The relative error of each weight.
     pub(super) fn delta(&self) -> f64 {
         self.choice.plan.relative_error
+    }
+
+    pub(crate) fn with_spread(self, spread: Spread) -> Self {
+        Self {
+            spread: spread.or_uncentred(&self.norms),
+            ..self
+        }
+    }
+
+    /// For a pass in which storing a row rounds it by this share of `ν`.
+    pub(super) fn certificate(&self, storing: f64) -> Certificate {
+        let delta = self.delta();
+        let rounding = self.choice.rounding;
+        Certificate {
+            eta: (delta - rounding) / (1.0 - delta),
+            rho: if delta > 0.0 {
+                (rounding + storing) / (1.0 - delta)
+            } else {
+                0.0
+            },
+            value_norm: self.norms.value,
+            radius: self.spread.radius_over(self.norms.value),
+        }
+    }
+
+    fn out_bound(&self, stored: Precision) -> f64 {
+        let certificate = self.certificate(stored.unit_roundoff());
+        let entry = self.norms.value_entry;
+        let centred = certificate.eta * self.spread.half_range() + certificate.rho * entry;
+        centred.min(eta(self.delta()) * entry)
     }
 
     /// How far below a row's highest level the keys are lost in the rounding of this plan. It
@@ -272,6 +319,8 @@ pub(crate) struct Part<'a> {
     pub carried: Carried<'a>,
     /// Those of the carried queries.
     pub columns: UpstreamSize,
+    /// Their state under the majorant, or nothing.
+    pub masses: &'a [f64],
     /// The states include the part's own tokens.
     pub complete: bool,
     /// Under a decay, the state of all keys that the carried queries see up to the part's end, with its reference.
@@ -282,11 +331,17 @@ pub(crate) struct Part<'a> {
 pub(crate) type Parts<'a> = &'a (dyn Fn(usize) -> Vec<Part<'a>> + Sync);
 
 impl Part<'_> {
+    /// What the part's queries see of its `keys`, other than through its states.
+    pub(super) fn spans<'s>(&self, spans: Spans<'s>, keys: &Range<usize>) -> Spans<'s> {
+        spans.within(keys.start..if self.complete { keys.start } else { keys.end })
+    }
+
     pub(crate) fn whole() -> Self {
         Self {
             tokens: 0..usize::MAX,
             carried: Carried::default(),
             columns: UpstreamSize::default(),
+            masses: &[],
             complete: false,
             keys_so_far: None,
         }
@@ -325,18 +380,13 @@ impl<T: Real> HeadRows<'_, T> {
         };
         parts.iter().try_for_each(|part| {
             let key_rows = self.k.order.rows_of(&part.tokens);
-            let unseen = if part.complete {
-                key_rows.start
-            } else {
-                key_rows.end
-            };
             let job = Job {
                 queries: &queries,
                 keys: Side {
                     points: &keys,
                     payload: &values,
                 },
-                spans: spans.within(key_rows.start..unseen),
+                spans: part.spans(spans, &key_rows),
                 levels: self.levels(),
                 scores,
                 query_rows: self.q.order.rows_of(&part.tokens),

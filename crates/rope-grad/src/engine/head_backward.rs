@@ -7,6 +7,7 @@ use rope_kernels::job::{Backward, PairSink, Slice, Source, entries};
 use rope_kernels::{Carried, Context};
 
 use super::arithmetic::{Affine, convert};
+use super::bounds::Evidence;
 use super::call::HeadRows;
 use super::cotangents::{Cotangents, shifts};
 use super::decay_gradient::{Memory, Stretch};
@@ -21,7 +22,7 @@ use super::rows::{block_rows, blocks};
 use super::sinks::Sinks;
 use super::target::Target;
 use super::upstream::UpstreamRows;
-use crate::certificate::{GradientSizes, UpstreamSize, bears_rounding, excess_rounding};
+use crate::certificate::{UpstreamSize, bears_rounding, is_unbearable, storing_error};
 use crate::factor::Factor;
 use crate::memory::{with_room, zero_vector};
 use crate::{Error, Precision, Real};
@@ -122,11 +123,11 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
         outputs: &mut [&mut [T]; 3],
         rotation: f64,
     ) -> Result<HeadResult, Error> {
-        let sums = in_precision!(self.plan, write_rows(self, outputs))?;
+        let sums = in_precision!(self.plan, write_rows(self, outputs, rotation))?;
         let mut sinks = sums.rows.of_sinks.clone();
         self.gamma_gain().recip().apply(&mut sinks);
         Ok(HeadResult {
-            bounds: self.bounds(rotation, &sums),
+            bounds: sums.bounds,
             gates: self.gate_gradients(&sums)?,
             sinks,
             has_overflowed: false,
@@ -281,54 +282,11 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
             });
         }
     }
-
-    fn bounds(&self, rotation: f64, sums: &Sums) -> [f64; 7] {
-        let mut rows = self.upstream.largest_row();
-        let overlap =
-            (self.memory.as_ref().filter(|_| self.plan.delta() > 0.0)).map(Memory::overlap);
-        let within_memory = overlap.map_or(UpstreamSize::INFINITE, |overlap| rows.times(overlap));
-        let of_part = |part: &Part<'_>| {
-            if part.complete {
-                return part.columns;
-            }
-            let rows = self.head.q.order.rows_of(&part.tokens);
-            let own = (self.upstream).columns(&self.plan, self.head.spans(), rows, self.context);
-            own.min(within_memory).plus(part.columns)
-        };
-        let mut columns =
-            (self.parts.iter().map(of_part)).fold(UpstreamSize::default(), UpstreamSize::max);
-        if let Some(carried) = self.carried {
-            // Under the gains that shards share, the far smaller of two things may have vanished.
-            let precision = self.plan.choice.plan.precision;
-            rows.out = rows.out.max(carried.out * precision.unit_roundoff());
-            if rows.lse.max(carried.lse) > 0.0 {
-                let least =
-                    UpstreamSize::roundoff(precision, self.gain, self.plan.frame.gains.value);
-                rows = rows.max(least);
-                columns = columns.max(least);
-            }
-        }
-        let sizes = GradientSizes {
-            scale: self.plan.frame.scale.abs(),
-            rotation,
-            rows,
-            columns,
-            crossing: (rows.times(overlap.unwrap_or(0.0))).plus(self.carried.unwrap_or_default()),
-            out_error: sums.out_error,
-        };
-        let delta = self.plan.delta();
-        let [q, k, v, bias, decay] = self.plan.norms.gradient_bounds(delta, &sizes);
-        let columns = sums.rows.sink_columns.times(1.0 + delta);
-        let [.., sink, _] =
-            (self.plan.norms).gradient_bounds(delta, &GradientSizes { columns, ..sizes });
-        [q, k, v, bias, decay, sink, bias]
-    }
 }
 
 /// What is left of a head's pass when its rows are written.
 struct Sums {
-    /// The excess rounding of the output that it read.
-    out_error: f64,
+    bounds: [f64; 7],
     /// The kernels' `Σ_i γ_ij` for each kept key, if there are gates.
     levels: Vec<f64>,
     stretches: Vec<Stretch>,
@@ -338,24 +296,26 @@ struct Sums {
 fn write_rows<T: Real, W: Real>(
     pass: &Pass<'_, '_, T>,
     [q, k, v]: &mut [&mut [T]; 3],
+    rotation: f64,
 ) -> Result<Sums, Error> {
     let Pass { head, plan, .. } = pass;
     let stored = Precision::of::<T>();
     let width = head.v.width();
-    let mut out_error = excess_rounding(stored, plan.norms.value_entry, width, plan.delta());
+    let mut storing = storing_error(stored, plan.norms.value_entry, width);
     let saved = (pass.upstream.out).mapped(Affine::uniform(plan.frame.gains.value));
     let recomputed;
     // A shard has sent its queries to others already, with the saved output in them.
-    let out: &dyn Source<f64> = if out_error > 0.0 && pass.carried.is_none() {
-        out_error = 0.0;
-        recomputed = pass.recomputed_output::<W>()?;
-        &Slice {
-            entries: &recomputed,
-            width,
-        }
-    } else {
-        &saved
-    };
+    let out: &dyn Source<f64> =
+        if is_unbearable(storing, stored, plan.delta()) && pass.carried.is_none() {
+            storing = 0.0;
+            recomputed = pass.recomputed_output::<W>()?;
+            &Slice {
+                entries: &recomputed,
+                width,
+            }
+        } else {
+            &saved
+        };
 
     let cotangents = Cotangents {
         upstream: &pass.upstream,
@@ -390,8 +350,18 @@ fn write_rows<T: Real, W: Real>(
         target.check_finite(name)?;
     }
     drop(level_sums);
+    let evidence = Evidence {
+        plan,
+        parts: pass.parts,
+        cotangents: &cotangents,
+        certificate: plan.certificate(storing),
+        carried: pass.carried,
+        overlap: (pass.memory.as_ref().filter(|_| plan.delta() > 0.0)).map(Memory::overlap),
+        sink_columns: rows.sink_columns,
+        rotation,
+    };
     Ok(Sums {
-        out_error,
+        bounds: evidence.bounds(pass.context)?,
         levels,
         stretches,
         rows,

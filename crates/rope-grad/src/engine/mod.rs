@@ -20,6 +20,7 @@ pub(crate) mod gains;
 pub(crate) mod frame;
 
 mod skipping;
+pub(crate) mod spread;
 
 pub(crate) mod head;
 
@@ -32,9 +33,12 @@ pub(crate) mod upstream;
 mod cotangents;
 pub(crate) mod forward;
 
+mod columns;
 mod decay_gradient;
 mod reduction;
 mod row_sums;
+
+mod bounds;
 
 mod head_backward;
 

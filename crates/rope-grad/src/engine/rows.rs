@@ -8,7 +8,7 @@ use std::ops::Range;
 use ndarray::{Axis, Ix1, Ix3};
 use rope_kernels::job::{Source, entries, runs};
 
-use super::arithmetic::{Affine, convert, put_on_sphere};
+use super::arithmetic::{Affine, convert, convert_row, put_on_sphere};
 use super::pattern::Kept;
 use crate::attention::View;
 use crate::rope::{Rotation, Turner};
@@ -16,6 +16,8 @@ use crate::{InstructionSet, Real};
 
 /// The entries of a block, which stays in the first-level cache.
 const BLOCK: usize = 1024;
+/// Rows that lie apart are asked for this many tokens early, as the processor does not foresee them.
+const AHEAD: usize = 16;
 
 pub(super) fn block_rows(width: usize) -> usize {
     (BLOCK / width).max(1)
@@ -147,26 +149,29 @@ impl<'a, T: Real> Rows<'a, T> {
     /// Writes `gain` times these rows, unturned.
     #[inline(always)]
     fn gather<W: Real>(&self, rows: Range<usize>, gain: f64, to: &mut [W]) {
-        let (_, length, width) = self.view.dim();
-        let all = self.view.to_slice();
-        if let Some((all, start)) = all.zip(self.order.plain_start()) {
+        let width = self.width();
+        if let Some((all, start)) = self.view.to_slice().zip(self.order.plain_start()) {
             return convert(&all[start * width..][entries(&rows, 0, width)], gain, to);
         }
-        let mut targets = to.chunks_exact_mut(width);
-        for (token, heads) in self.order.tokens(rows) {
-            for (head, target) in heads.zip(&mut targets) {
-                if let Some(all) = all {
-                    convert(
-                        &all[(head * length + token) * width..][..width],
-                        gain,
-                        target,
-                    );
-                    continue;
+        let Order {
+            kept,
+            group,
+            instructions,
+            ..
+        } = self.order;
+        for first in rows.clone().take(group) {
+            let head = self.view.index_axis_move(Axis(0), first % group);
+            let targets = to[(first - rows.start) * width..].chunks_mut(group * width);
+            for (rank, target) in (first / group..).zip(targets) {
+                if let Some(later) = head
+                    .row(kept.token((rank + AHEAD).min(kept.count() - 1)))
+                    .to_slice()
+                {
+                    instructions.prefetch(later);
                 }
-                let row =
-                    (self.view.index_axis_move(Axis(0), head)).index_axis_move(Axis(0), token);
+                let row = head.row(kept.token(rank));
                 match row.to_slice() {
-                    Some(row) => convert(row, gain, target),
+                    Some(row) => convert_row(row, gain, &mut target[..width]),
                     None => (target.iter_mut().zip(row))
                         .for_each(|(target, entry)| *target = W::narrow(gain * entry.widen())),
                 }

@@ -6,21 +6,18 @@ use rope_kernels::job::{Level, Levels, Side};
 use rope_kernels::{Context, Weighting};
 
 use super::arithmetic::{Affine, all_finite};
+use super::bounds::LEAST_COLUMN;
 use super::call::{HeadRows, check};
+use super::columns::Estimator;
 use super::cotangents::Cotangents;
 use super::gains::{BackwardGains, Gains};
 use super::head::{HeadPlan, in_precision};
-use super::upstream::{Upstream, UpstreamRows};
+use super::upstream::Upstream;
 use crate::attention::Heads;
-use crate::certificate::UpstreamSize;
+use crate::certificate::{UpstreamSize, storing_error};
 use crate::error::ensure;
-use crate::factor::Factor;
 use crate::planner::{Venue, support};
-use crate::{Attention, Error, Inputs, Real};
-
-/// States of queries are sent without a gain, as shards have none in common. Below this size they
-/// lose digits, which the bounds cover by taking it as the least size.
-const LEAST_COLUMN: f64 = 1e-270;
+use crate::{Attention, Error, Inputs, Precision, Real};
 
 /// Checks a call that is one piece of a longer sequence. It reads no tensor.
 pub(crate) fn check_piece<T>(
@@ -69,7 +66,8 @@ impl<T: Real> HeadRows<'_, T> {
         (all_finite(state).then_some(())).ok_or(Error::Overflow("the state"))
     }
 
-    /// Adds the queries among `tokens` to a state of zeros. Returns what they hand to any one key,
+    /// Adds the queries among `tokens` to states of zeros: that of the plan, and that of
+    /// its majorant. Returns what they hand to any one key,
     /// or to all earlier ones if they `decay`. That is infinite if their gradients or the state are not finite.
     pub(crate) fn absorb_queries(
         &self,
@@ -77,7 +75,7 @@ impl<T: Real> HeadRows<'_, T> {
         upstream: &Upstream<'_, T>,
         tokens: &Range<usize>,
         decay: bool,
-        state: &mut [f64],
+        [state, masses]: [&mut [f64]; 2],
         context: &Context<'_>,
     ) -> Result<UpstreamSize, Error> {
         let upstream = upstream.of(self);
@@ -103,10 +101,28 @@ impl<T: Real> HeadRows<'_, T> {
             }
             None => upstream.columns(plan, self.spans(), rows.clone(), context),
         };
-        let gain = in_precision!(
+        let sizes = UpstreamSize {
+            out: upstream.out_size.entry,
+            lse: upstream.lse_size,
+        };
+        let gains = BackwardGains::keeping_values(sizes, plan.frame.gains.value);
+        let gain = gains.upstream;
+        let cotangents = Cotangents {
+            upstream: &upstream,
+            out: &upstream.out.mapped(Affine::uniform(gains.value)),
+            gain,
+            value_gain: gains.value,
+        };
+        in_precision!(
             plan,
-            absorb_queries(self, plan, &upstream, rows, state, context)
+            absorb_queries(plan, &cotangents, rows.clone(), state, context)
         )?;
+        let storing = storing_error(Precision::of::<T>(), plan.norms.value_entry, self.v.width());
+        if let Some(estimator) = Estimator::new(plan, &cotangents, plan.certificate(storing))? {
+            context.stage(0.0, |context| {
+                estimator.absorb(rows, columns, masses, context)
+            })?;
+        }
         gain.recip().apply(state);
         if !all_finite(state) {
             return Ok(UpstreamSize::INFINITE);
@@ -151,38 +167,26 @@ fn absorb_keys<T: Real, W: Real>(
     .map_err(Error::from_kernel)
 }
 
-/// Returns the gain that the state has.
 fn absorb_queries<T: Real, W: Real>(
-    head: &HeadRows<'_, T>,
     plan: &HeadPlan,
-    upstream: &UpstreamRows<'_, T>,
+    cotangents: &Cotangents<'_, T>,
     rows: Range<usize>,
     state: &mut [f64],
     context: &Context<'_>,
-) -> Result<Factor, Error> {
-    let sizes = UpstreamSize {
-        out: upstream.out_size.entry,
-        lse: upstream.lse_size,
-    };
-    let gains = BackwardGains::keeping_values(sizes, plan.frame.gains.value);
+) -> Result<(), Error> {
+    let head = cotangents.upstream.head;
     let weighting = head.levels().map(|all| Weighting {
         levels: all.queries,
         reference: all.queries.top(&rows),
     });
     let side = Side::<W> {
         points: &plan.frame.queries(head.q),
-        payload: &Cotangents {
-            upstream,
-            out: &upstream.out.mapped(Affine::uniform(gains.value)),
-            gain: gains.upstream,
-            value_gain: gains.value,
-        },
+        payload: cotangents,
     };
     (plan
         .expansion()?
         .absorb(side, weighting, rows, state, context))
-    .map_err(Error::from_kernel)?;
-    Ok(gains.upstream)
+    .map_err(Error::from_kernel)
 }
 
 /// Brings a state of keys from the gains `before` to those of `plan`. A gain grows only while all

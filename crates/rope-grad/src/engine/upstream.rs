@@ -71,7 +71,7 @@ impl<'a, T: Real> Incoming<'a, T> {
 
 /// All of that, checked and measured.
 pub(crate) struct Upstream<'a, T> {
-    saved: Saved<'a, T>,
+    pub(super) saved: Saved<'a, T>,
     incoming: Incoming<'a, T>,
     out_sizes: Vec<Size>,
     /// The largest `|grad_lse|` of each head, if there is one.

@@ -13,6 +13,7 @@ use crate::engine::forward::ForwardSpace;
 use crate::engine::gains::Gains;
 use crate::engine::head::{HeadPlan, Part};
 use crate::engine::pattern::Pattern;
+use crate::engine::spread::Spread;
 use crate::engine::states::{check_piece, shrink};
 use crate::error::ensure;
 use crate::memory::zero_vector;
@@ -49,6 +50,7 @@ struct Past {
     input: Precision,
     gating: Gating,
     norms: Vec<Norms>,
+    spreads: Vec<Spread>,
     states: RunningSum,
     /// Those of the states, on a clock that stands at 0 now.
     references: Vec<Level>,
@@ -189,6 +191,11 @@ impl Stream {
                 None => Level::NONE,
             };
         }
+        let mut report = forward.report;
+        for (&name, &earlier) in self.report().iter().flat_map(|report| &report.output_sizes) {
+            let size = report.output_sizes.entry(name).or_default();
+            *size = size.max(earlier);
+        }
         self.past = Some(Arc::new(Past {
             tokens: self.position() + inputs.keys(),
             heads,
@@ -196,8 +203,9 @@ impl Stream {
             gating: inputs.gating(),
             references,
             norms: plans.iter().map(|plan| plan.norms).collect(),
+            spreads: plans.into_iter().map(|plan| plan.spread).collect(),
             states,
-            report: forward.report,
+            report,
         }));
         Ok(forward.out)
     }
@@ -221,11 +229,14 @@ impl Stream {
         let group = call.heads.without_copies().group();
         let workload = pattern.workload(call.heads.widths, group, pattern.whole());
         call.each_head(|head, context| {
-            let norms = head
-                .norms(context)?
-                .max(self.earlier_norms(call.heads, head.index));
+            let own = head.norms(context)?;
+            let norms = own.max(self.earlier_norms(call.heads, head.index));
+            let earlier = (self.past.as_ref()).map_or(Spread::EMPTY, |past| {
+                past.spreads[past.source(call.heads, head.index)].clone()
+            });
             let choice = call.request(&norms, workload)?.choose(&call.expansions)?;
-            Ok(call.plan_with(choice, norms, Gains::for_stream(call.scale, &norms)))
+            let plan = call.plan_with(choice, norms, Gains::for_stream(call.scale, &norms));
+            Ok(plan.with_spread(earlier.join(head.spread(own.value_entry, context))))
         })
     }
 

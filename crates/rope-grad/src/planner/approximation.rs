@@ -8,7 +8,7 @@ use super::cache;
 use super::cost::Design;
 use super::reason::Obstacle;
 use crate::Precision;
-use crate::certificate::{UNIT_SLACK, rounding_allowance, sphere_allowance};
+use crate::certificate::{UNIT_SLACK, rounding_allowance, sphere_allowance, sphere_slack};
 
 /// A polynomial for `exp` that keeps a tolerance, rounding included.
 #[derive(Clone, Debug)]
@@ -16,6 +16,8 @@ pub(crate) struct Approximation {
     pub polynomial: Arc<ExpPolynomial>,
     pub precision: Precision,
     pub relative_error: f64,
+    /// The part of that which is set aside for rounding.
+    pub rounding: f64,
     /// It needs unit vectors.
     pub on_sphere: bool,
 }
@@ -53,9 +55,16 @@ impl Approximation {
     /// For unit vectors, whose logits may grow a little when their norms are made exactly 1.
     pub(crate) fn on_sphere(logit_bound: f64, tolerance: f64) -> Option<Self> {
         let range = round_up(logit_bound.max(1e-9) * (1.0 + 3.0 * UNIT_SLACK));
+        let rounding = sphere_allowance(range);
         Some(Self {
             on_sphere: true,
-            ..Self::within(range, tolerance, sphere_allowance(range), Precision::F64)?
+            rounding,
+            ..Self::within(
+                range,
+                tolerance,
+                rounding + sphere_slack(range),
+                Precision::F64,
+            )?
         })
     }
 
@@ -64,6 +73,7 @@ impl Approximation {
         let polynomial = cache::polynomial(range, round_down(tolerance - allowance))?;
         Some(Self {
             relative_error: polynomial.error_bound() + allowance,
+            rounding: allowance,
             polynomial,
             precision,
             on_sphere: false,

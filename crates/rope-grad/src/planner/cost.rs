@@ -4,7 +4,7 @@
 //! and Zen 4; only their ratios matter.
 
 use lowrank::Monomials;
-use rope_kernels::blocking::SHORT_CHUNK;
+use rope_kernels::blocking::{BRIEF_CHUNK, SHORT_CHUNK};
 
 use crate::Precision;
 
@@ -12,6 +12,9 @@ use crate::Precision;
 const SET_UP: f64 = 3.5e6;
 /// For each query: half a chunk, and what the blocks along the diagonal waste.
 const DIAGONAL_PAIRS: f64 = (SHORT_CHUNK / 2 + 42) as f64;
+/// The share of a polynomial's time that closer error bounds may take, and their fixed cost.
+const FOR_BOUNDS: f64 = 0.05;
+const MAJORANT_SET_UP: f64 = 5e5;
 /// The highest degrees that the kernels keep on the sphere, for values and for gradients.
 const VALUE_DEGREES: usize = 2;
 const GRADIENT_DEGREES: usize = 4;
@@ -124,6 +127,22 @@ impl Workload {
         (tokens * value_pass + backward) * design.precision.bytes() / 4.0
             + diagonal * self.pair_time(design.precision)
             + SET_UP
+    }
+
+    /// The highest degree of a majorant that `design` can afford. A narrow range needs only a constant.
+    pub(crate) fn majorant_degree(&self, design: Design, logit_bound: f64) -> Option<usize> {
+        let [d, dv] = self.widths;
+        let time = |degree: usize| {
+            let token = 6.0 * (Monomials::count(d, degree) + Monomials::count(d, degree / 2))
+                + 20.0 * (d + dv + 16) as f64;
+            let diagonal = (BRIEF_CHUNK / 2 + 16) as f64 * (1.1 * d as f64 + 16.0);
+            MAJORANT_SET_UP
+                + (self.queries + self.keys) * token
+                + f64::from(self.has_diagonal) * self.keys * diagonal
+        };
+        let highest = if logit_bound < 0.5 { 0 } else { 6 };
+        let mut degrees = [6, 4, 2, 0].into_iter().filter(|&degree| degree <= highest);
+        degrees.find(|&degree| time(degree) <= FOR_BOUNDS * self.polynomial_time(design))
     }
 
     /// The states, their weighted copies, the lists of monomials and the table of halves.

@@ -6,6 +6,7 @@
 mod approximation;
 mod cache;
 mod cost;
+mod majorant;
 mod reason;
 pub(crate) mod support;
 
@@ -58,6 +59,22 @@ pub(crate) struct Choice {
     pub expansion: Option<Arc<Expansion>>,
     /// The norms that the expansion needs of queries and of keys, if it does.
     pub radii: Option<Radii>,
+    /// The part of the plan's relative error that is set aside for rounding.
+    pub rounding: f64,
+    majorant_degree: Option<usize>,
+}
+
+impl Choice {
+    /// An upper estimate of the weights, for two columns of payload, if the plan can afford one.
+    pub(crate) fn majorant(&self, width: usize) -> Result<Option<Expansion>, Error> {
+        let Some(degree) = self.majorant_degree else {
+            return Ok(None);
+        };
+        // Logits are rounded too.
+        let coefficients = majorant::coefficients(self.plan.logit_bound * 1.0001, degree, width);
+        let expansion = Expansion::new([width, 2], &coefficients).map_err(Error::from_kernel)?;
+        Ok(Some(expansion.with_brief_chunks()))
+    }
 }
 
 impl Request {
@@ -92,6 +109,11 @@ impl Request {
             query: scale * LOG2_E,
             key: 1.0,
         });
+        let rounding = approximation.as_ref().map_or(0.0, |chosen| chosen.rounding);
+        let majorant_degree = (approximation.as_ref()).and_then(|chosen| {
+            self.workload
+                .majorant_degree(chosen.design(), self.logit_bound)
+        });
         let expansion = approximation.map(|approximation| {
             let radii = radii.map(|radii| [radii.query, radii.key]);
             expansions.get(&approximation.polynomial, self.workload.widths, radii)
@@ -100,6 +122,8 @@ impl Request {
             plan,
             expansion: expansion.transpose()?,
             radii,
+            rounding,
+            majorant_degree,
         })
     }
 

@@ -2,6 +2,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+
+mod bounds;
 mod gates;
 mod patterns;
 mod pieces;

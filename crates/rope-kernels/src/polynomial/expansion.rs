@@ -24,6 +24,7 @@ pub struct Expansion {
     pub(super) polynomial: Basis,
     pub(super) antiderivative: Basis,
     pub(super) thinning: Option<Thinning>,
+    pub(super) has_brief_chunks: bool,
 }
 
 /// What an expansion on spheres needs besides.
@@ -97,6 +98,7 @@ impl Expansion {
         let kept_degrees = radii.map_or(usize::MAX, |_| VALUE_DEGREES);
         Ok(Self {
             value_width,
+            has_brief_chunks: false,
             polynomial: Basis::new(&monomials, widths, &base_two, kept_degrees),
             antiderivative: Basis::new(&monomials, widths, &integrated, kept_degrees),
             thinning: radii.map(|[query_radius, key_radius]| Thinning {
@@ -106,6 +108,16 @@ impl Expansion {
                 gradient: Basis::new(&monomials, widths, &integrated, GRADIENT_DEGREES),
             }),
         })
+    }
+
+    /// The same with [`crate::blocking::BRIEF_CHUNK`].
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_brief_chunks(self) -> Self {
+        Self {
+            has_brief_chunks: true,
+            ..self
+        }
     }
 
     /// The entries of a state for [`Self::forward`], and of one for [`Self::backward`].

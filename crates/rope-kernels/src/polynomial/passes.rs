@@ -8,7 +8,7 @@ use super::expansion::Expansion;
 use super::sweep::{Sweep, Worker, absorb};
 use super::weighting::{Weighting, by_fours};
 use crate::backend::Kernels;
-use crate::blocking::{LARGE_STATE, LARGE_STATE_ON_SPHERES, LONG_CHUNK, SHORT_CHUNK};
+use crate::blocking::{BRIEF_CHUNK, LARGE_STATE, LARGE_STATE_ON_SPHERES, LONG_CHUNK, SHORT_CHUNK};
 use crate::exact::backward::Cotangents;
 use crate::exact::pairs::Pairs;
 use crate::job::{
@@ -55,7 +55,9 @@ impl Expansion {
 
     fn chunk_rows(&self) -> usize {
         let large = (self.thinning.as_ref()).map_or(LARGE_STATE, |_| LARGE_STATE_ON_SPHERES);
-        if self.antiderivative.state_len() < large {
+        if self.has_brief_chunks {
+            BRIEF_CHUNK
+        } else if self.antiderivative.state_len() < large {
             SHORT_CHUNK
         } else {
             LONG_CHUNK

@@ -1,7 +1,8 @@
 //! The states that slices send each other, and how they merge.
 //!
 //! A message has one cell for each head, or two with segments or a decay. A cell is a state of the
-//! kernels. For the backward pass, the [`UpstreamSize`] for the error bounds follows. With gates it
+//! kernels. For the backward pass, what the error bounds need follows: a state under the majorant, if
+//! there is one, and an [`UpstreamSize`]. With gates it
 //! ends in the state's reference, on the sequence's clock; a state of zeros has none.
 
 use std::ops::Range;
@@ -26,6 +27,8 @@ const REFERENCE_ENTRIES: usize = 2;
 /// The layout of one kind of message.
 #[derive(Clone, Copy)]
 pub(super) struct Layout {
+    /// The entries of the plan's own state, and of both states.
+    main: usize,
     state: usize,
     cell: usize,
     cells: usize,
@@ -125,14 +128,24 @@ impl<T: Real> Shard<'_, T> {
         let expansion = self.plans.first().map(HeadPlan::expansion).transpose()?;
         let [forward, backward] = expansion.map_or([0; 2], |expansion| expansion.state_lengths());
         let gated = !self.clocks.is_empty();
-        let layout = |state: usize, extra: usize| Layout {
-            state,
-            cell: state + extra + usize::from(gated) * REFERENCE_ENTRIES,
+        let width = self.inputs.q.dim().3;
+        let majorant = self.plans.first().map(|plan| plan.choice.majorant(width));
+        let masses = majorant
+            .transpose()?
+            .flatten()
+            .map_or(0, |majorant| majorant.state_lengths()[0]);
+        let layout = |main: usize, masses: usize, extra: usize| Layout {
+            main,
+            state: main + masses,
+            cell: main + masses + extra + usize::from(gated) * REFERENCE_ENTRIES,
             cells: 1 + usize::from(self.inputs.segment_ids.is_some() || self.decays()),
             gated,
             heads: self.plans.len(),
         };
-        Ok([layout(forward, 0), layout(backward, COLUMN_ENTRIES)])
+        Ok([
+            layout(forward, 0, 0),
+            layout(backward, masses, COLUMN_ENTRIES),
+        ])
     }
 
     /// The entries of a state that this slice sends for the forward pass, and for the backward pass.
@@ -198,8 +211,14 @@ impl<T: Real> Shard<'_, T> {
             layout.set_reference(cell, head.top_query(tokens) + self.origin(head.index));
             let (state, sizes) = cell.split_at_mut(layout.state);
             let plan = &self.plans[head.index];
-            let columns =
-                head.absorb_queries(plan, &upstream, tokens, self.decays(), state, context)?;
+            let columns = head.absorb_queries(
+                plan,
+                &upstream,
+                tokens,
+                self.decays(),
+                state.split_at_mut(layout.main).into(),
+                context,
+            )?;
             sizes[..COLUMN_ENTRIES].copy_from_slice(&[columns.out, columns.lse]);
             let passes = columns.is_finite() || self.options.loss_scaling;
             passes.then_some(()).ok_or(Error::Overflow("the state"))
@@ -213,7 +232,7 @@ impl<T: Real> Shard<'_, T> {
             head.absorb_keys(
                 &self.plans[head.index],
                 tokens,
-                &mut cell[..layout.state],
+                &mut cell[..layout.main],
                 top,
                 context,
             )
@@ -319,7 +338,7 @@ impl<T: Real> Shard<'_, T> {
         let cell = |all: &'s [f64], end: usize| &all[layout.place(head, end)];
         let key_state = |end: usize| {
             let cell = cell(keys, end);
-            (&cell[..layout.state], layout.reference(cell) + origin)
+            (&cell[..layout.main], layout.reference(cell) + origin)
         };
         let ends = ends.map(|(end, tokens)| {
             let earlier = (end == 0 || !self.decays()).then(|| key_state(end));
@@ -329,7 +348,7 @@ impl<T: Real> Shard<'_, T> {
                 carried: Carried {
                     keys: earlier.map(|(state, _)| state),
                     key_reference: earlier.map_or(Level::NONE, |(_, reference)| reference),
-                    queries: queries.map(|cell| &cell[..layout.state]),
+                    queries: queries.map(|cell| &cell[..layout.main]),
                     query_reference: queries
                         .map_or(Level::NONE, |cell| layout.reference(cell) + -origin),
                 },
@@ -337,6 +356,7 @@ impl<T: Real> Shard<'_, T> {
                     Some(&[out, lse, ..]) => UpstreamSize { out, lse },
                     _ => UpstreamSize::default(),
                 },
+                masses: queries.map_or(&[], |cell| &cell[layout.main..layout.state]),
                 complete: !self.options.causal,
                 keys_so_far: (self.decays() && end == self.chain(head).final_end())
                     .then(|| key_state(1)),

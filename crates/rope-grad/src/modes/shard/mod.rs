@@ -16,6 +16,7 @@ use crate::engine::forward::ForwardSpace;
 use crate::engine::gains::Gains;
 use crate::engine::head::HeadPlan;
 use crate::engine::pattern::Pattern;
+use crate::engine::spread::Spread;
 use crate::engine::upstream::{Incoming, Upstream};
 use crate::error::ensure;
 use crate::limits::MAX_POSITION;
@@ -105,10 +106,12 @@ impl Attention {
         let norms: Vec<Norms> = (0..call.heads.count()).map(merged).collect();
         let chains = chains(surveys, index);
         let choice = choose(&call, &norms, &chains, surveys.len(), total)?;
-        let plan = |norms: &Norms| {
+        let plan = |(head, norms): (usize, &Norms)| {
+            let spreads = surveys.iter().map(|survey| survey.spreads[head].clone());
             call.plan_with(choice.clone(), *norms, Gains::balanced(call.scale, norms))
+                .with_spread(spreads.fold(Spread::EMPTY, Spread::join))
         };
-        let plans: Vec<_> = norms.iter().map(plan).collect();
+        let plans: Vec<_> = norms.iter().enumerate().map(plan).collect();
         let report = call.report(&plans);
         let clock = |head: usize| {
             let slices: Vec<_> = surveys.iter().map(|survey| survey.gates[head]).collect();

@@ -8,6 +8,7 @@ use crate::attention::{Gating, Heads};
 use crate::certificate::Norms;
 use crate::engine::call::Call;
 use crate::engine::pattern::batch_row;
+use crate::engine::spread::Spread;
 use crate::engine::states::check_piece;
 use crate::error::ensure;
 use crate::planner::{Venue, support};
@@ -23,6 +24,7 @@ pub struct Survey {
     /// The highest position plus one, if positions were given for both queries and keys.
     pub(super) span: Option<u64>,
     pub(super) norms: Vec<Norms>,
+    pub(super) spreads: Vec<Spread>,
     /// One for each head with gates, else for each entry of the batch with segments, else one.
     pub(super) ends: Vec<Ends>,
     /// One for each head, or none.
@@ -51,12 +53,16 @@ impl Attention {
                 GateSurvey::new(gates.elapsed, ranges.map(|tokens| head.top_key(&tokens)))
             }))
         })?;
+        let norms = call.each_head(|head, context| head.norms(context))?;
         Ok(Survey {
             options: agreed_options(self, inputs),
             heads: call.heads,
             tokens: inputs.queries(),
             span: has_positions.then(|| inputs.length_for_rotation(0, 0)),
-            norms: call.each_head(|head, context| head.norms(context))?,
+            spreads: call.each_head(|head, context| {
+                Ok(head.spread(norms[head.index].value_entry, context))
+            })?,
+            norms,
             ends,
             gates: gates.into_iter().flatten().collect(),
         })
@@ -119,6 +125,11 @@ pub(super) fn check_surveys<T>(
         ensure!(
             survey.heads == first.heads
                 && lengths(survey) == lengths(first)
+                && survey.spreads.len() == survey.norms.len()
+                && survey
+                    .spreads
+                    .iter()
+                    .all(|spread| spread.fits(first.heads.widths[1]))
                 && survey.ends.iter().all(|ends| ends.fit(survey.tokens)),
             Shape,
             "the heads or segments of survey {other} do not fit its slice"

@@ -4,17 +4,18 @@ mod by_factors;
 
 use std::collections::BTreeMap;
 
-use ndarray::{Array2, Array4, ArrayView2, ArrayView4, Axis};
+use ndarray::{Array2, Array4, ArrayView2, ArrayView4, Axis, aview0};
 
-use super::bounds::Certificate;
+use super::bounds::{Certificate, Slopes};
 use super::cancellation::amplification;
 use super::exact::Exact;
 use super::factored::{self, Kernel};
 use super::matrix::{check_matrices, check_result, largest, transposed_product};
 use super::results::Solution;
 use super::route::{Job, Router};
+use super::weights::LogitBounds;
 use super::{LossGradient, OnSupport, Parameters, Problem, Weights};
-use crate::certificate::{eta, rounding_allowance};
+use crate::certificate::{rounding_allowance, sphere_allowance};
 use crate::error::ensure;
 use crate::limits::check_tolerance;
 use crate::limits::{DEFAULT_MEMORY, bytes};
@@ -119,11 +120,11 @@ impl Solver {
         Ok(())
     }
 
-    /// The `δ` that meets the accuracy, for results whose error is `η · sensitivity()`.
+    /// The `δ` that meets the accuracy, for results with these slopes.
     fn relative_error(
         &self,
-        logit_bound: f64,
-        sensitivity: impl FnOnce() -> f64,
+        router: &Router,
+        slopes: impl FnOnce() -> Vec<Slopes>,
     ) -> Result<f64, Error> {
         match self.accuracy {
             Accuracy::Tolerance(tolerance) => check_tolerance(tolerance).map(|()| tolerance),
@@ -134,17 +135,18 @@ impl Solver {
                     "epsilon must be positive and finite, but is {epsilon}"
                 );
                 // Rounding a logit moves its weight this much, whatever the method.
-                let (sensitivity, rounding) = (
-                    sensitivity(),
-                    Precision::F64.unit_roundoff() * (1.0 + logit_bound),
-                );
-                let least = sensitivity * rounding;
+                let rounding = Precision::F64.unit_roundoff() * (1.0 + router.bounds.close);
+                let slopes = slopes();
+                let least = rounding * largest(slopes.iter().map(|slopes| &slopes.rounding));
                 ensure!(
                     epsilon >= least,
                     OutOfReach,
                     "f64 cannot deliver epsilon {epsilon:.1e}: for this input, rounding alone may cost {least:.1e}"
                 );
-                let eta = (epsilon / sensitivity * (1.0 - 1e-9)).min(0.1);
+                let each = slopes
+                    .iter()
+                    .map(|slopes| slopes.eta_for(epsilon, allowance(router)));
+                let eta = each.fold(0.1, f64::min) * (1.0 - 1e-9);
                 Ok(eta / (1.0 + eta))
             }
         }
@@ -165,7 +167,7 @@ impl Solver {
         let [q, k, v] = [q.view(), k.view(), v.view()];
         check_matrices(&[("q", q), ("k", k), ("v", v)], q.dim())?;
         let router = Router::new(Job::Attend, q, k, weights)?;
-        let tolerance = self.relative_error(router.bounds.close, || largest(v))?;
+        let tolerance = self.relative_error(&router, || vec![Slopes::of_output(v)])?;
         if weights.is_rotary() && self.method != Method::Toeplitz {
             let attention = self
                 .attention(weights, q.dim(), tolerance)
@@ -188,8 +190,10 @@ impl Solver {
             .attend()?
         };
         check_result("out", &out)?;
-        let bounds = [("out", eta(plan.relative_error) * largest(v))].into();
-        Ok((out, report(plan, bounds, weights, q.dim())))
+        let bound = Slopes::of_output(v).bound(plan.relative_error, allowance(&router));
+        let mut report = report(plan, [("out", bound)].into(), weights, q.dim());
+        report.measure("out", out.view());
+        Ok((out, report))
     }
 
     /// The loss and its gradients.
@@ -218,7 +222,7 @@ impl Solver {
             logit_bound: router.bounds.close,
             full: self.full,
         };
-        let tolerance = self.relative_error(router.bounds.close, || certificate.sensitivity())?;
+        let tolerance = self.relative_error(&router, || certificate.sensitivities())?;
 
         let (solution, plan) =
             if weights.is_rotary() && !self.full && self.method != Method::Toeplitz {
@@ -262,14 +266,22 @@ impl Solver {
                 .chain(full.iter().flatten())
                 .chain(by_lag.iter().flatten()),
         )?;
-        let (bounds, on_support) = (
-            certificate.bounds(&residual, plan.relative_error),
-            |values| OnSupport {
-                width,
-                support: support.clone(),
-                values,
-            },
-        );
+        let bounds = certificate.bounds(&residual, plan.relative_error, allowance(&router));
+        let mut report = report(plan, bounds, weights, shape);
+        report.measure("loss", aview0(&loss));
+        for (name, gradient) in [("grad_x1", &x1), ("grad_x2", &x2), ("grad_y", &y)] {
+            report.measure(name, gradient.view());
+        }
+        full.iter()
+            .for_each(|full| report.measure("grad_x", full.view()));
+        by_lag
+            .iter()
+            .for_each(|by_lag| report.measure("grad_w", by_lag.view()));
+        let on_support = |values| OnSupport {
+            width,
+            support: support.clone(),
+            values,
+        };
         Ok(LossGradient {
             loss,
             grad_x1: x1,
@@ -279,7 +291,7 @@ impl Solver {
                 .filter(|_| self.full)
                 .map(|values| on_support(values.into_dyn())),
             grad_w: by_lag.map(|values| on_support(values.into_dyn())),
-            report: report(plan, bounds, weights, shape),
+            report,
         })
     }
 
@@ -376,6 +388,16 @@ impl Solver {
     }
 }
 
+/// No method sets more of `δ` aside for rounding.
+fn allowance(router: &Router) -> f64 {
+    let LogitBounds {
+        entrywise,
+        by_norms,
+        ..
+    } = router.bounds;
+    sphere_allowance(1.01 * entrywise.max(by_norms.unwrap_or(0.0)))
+}
+
 /// How much the chain rule through `G` may magnify rounding: by four bits, as on ordinary input, or
 /// while it stays far below the plan's error.
 fn bearable_amplification(plan: &Plan, router: &Router) -> f64 {
@@ -392,6 +414,7 @@ fn report(
     Report {
         plans: vec![plan],
         error_bounds,
+        output_sizes: BTreeMap::new(),
         scale: 1.0 / d as f64,
         rope: weights.rope(n),
     }

@@ -1,0 +1,184 @@
+//! Where the values of a head lie. Errors of weights move an output only as far as values differ.
+
+use rayon::prelude::*;
+use rope_kernels::Context;
+use serde::{Deserialize, Serialize};
+
+use super::arithmetic::{Affine, squared_distance};
+use super::call::HeadRows;
+use super::conditioning::sample;
+use super::measure::shares;
+use super::rows::{block_rows, blocks};
+use crate::Real;
+use crate::certificate::Norms;
+use crate::factor::{Factor, exponent};
+
+/// Below that of every number but 0.
+const LEAST_EXPONENT: i32 = -1100;
+
+/// A box and a ball that hold all values, in units of `2^exponent`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Spread {
+    exponent: i32,
+    /// The least and the largest entry of each channel. It is empty if there is no value.
+    ends: Vec<[f64; 2]>,
+    centre: Vec<f64>,
+    radius: f64,
+}
+
+impl Spread {
+    pub(crate) const EMPTY: Self = Self {
+        exponent: LEAST_EXPONENT,
+        ends: Vec::new(),
+        centre: Vec::new(),
+        radius: 0.0,
+    };
+
+    fn origin(width: usize) -> Self {
+        Self {
+            ends: vec![[0.0; 2]; width],
+            centre: vec![0.0; width],
+            ..Self::EMPTY
+        }
+    }
+
+    /// Whether it could be of values of this width.
+    pub(crate) fn fits(&self, width: usize) -> bool {
+        [0, width].contains(&self.ends.len())
+            && self.centre.len() == self.ends.len()
+            && (LEAST_EXPONENT..1024).contains(&self.exponent)
+    }
+
+    fn unit(&self) -> Factor {
+        Factor::power_of_two(self.exponent)
+    }
+
+    fn in_units_of(mut self, exponent: i32) -> Self {
+        let gain = Factor::power_of_two(self.exponent - exponent);
+        gain.apply(self.ends.as_flattened_mut());
+        gain.apply(&mut self.centre);
+        Self {
+            exponent,
+            radius: gain.times(self.radius),
+            ..self
+        }
+    }
+
+    /// The least box and the least ball that hold those of both.
+    pub(crate) fn join(self, other: Self) -> Self {
+        if self.ends.is_empty() || other.ends.is_empty() {
+            return if self.ends.is_empty() { other } else { self };
+        }
+        let exponent = self.exponent.max(other.exponent);
+        let mut both = [self, other].map(|spread| spread.in_units_of(exponent));
+        both.sort_by(|a, b| a.radius.total_cmp(&b.radius));
+        let [small, mut large] = both;
+        for ([low, high], [other_low, other_high]) in large.ends.iter_mut().zip(small.ends) {
+            *low = low.min(other_low);
+            *high = high.max(other_high);
+        }
+        let apart = squared_distance(&large.centre, &small.centre).sqrt();
+        let growth = (apart + small.radius - large.radius) / 2.0;
+        if growth > 0.0 {
+            for (own, other) in large.centre.iter_mut().zip(small.centre) {
+                *own += (other - *own) * (growth / apart);
+            }
+            large.radius += growth;
+        }
+        large
+    }
+
+    /// The same, unless the ball around the origin is smaller. `norms` are of the same values.
+    pub(crate) fn or_uncentred(mut self, norms: &Norms) -> Self {
+        let norm = self.unit().recip().times(norms.value);
+        if norm < self.radius {
+            self.centre.fill(0.0);
+            self.radius = norm;
+        }
+        self
+    }
+
+    /// Half the box's longest side.
+    pub(super) fn half_range(&self) -> f64 {
+        let halves = self.ends.iter().map(|[low, high]| (high - low) / 2.0);
+        self.unit().times(halves.fold(0.0, f64::max))
+    }
+
+    /// The centre and the radius, times `gain`.
+    pub(super) fn ball(&self, gain: Factor) -> (Vec<f64>, f64) {
+        let gain = gain * self.unit();
+        (
+            self.centre.iter().map(|&entry| gain.times(entry)).collect(),
+            gain.times(self.radius),
+        )
+    }
+
+    /// The radius over `norm`, which is at least as large.
+    pub(super) fn radius_over(&self, norm: f64) -> f64 {
+        if self.radius == 0.0 {
+            0.0
+        } else {
+            self.radius / self.unit().recip().times(norm)
+        }
+    }
+}
+
+impl<T: Real> HeadRows<'_, T> {
+    /// That of the values, whose largest entry is known, and of a sink's value 0. The centre is the
+    /// mean of a sample.
+    pub(crate) fn spread(&self, largest: f64, context: &Context<'_>) -> Spread {
+        let width = self.v.width();
+        let of_sinks = self
+            .inputs
+            .sinks
+            .map_or(Spread::EMPTY, |_| Spread::origin(width));
+        if self.v.order.rows().is_empty() {
+            return of_sinks;
+        }
+        if largest == 0.0 {
+            return Spread::origin(width);
+        }
+        let gain = Affine::uniform(Factor::normalizer(largest));
+        let mut drawn = sample(&self.v);
+        gain.gain.apply(&mut drawn);
+        let mean =
+            |c: usize| drawn[c..].iter().step_by(width).sum::<f64>() / (drawn.len() / width) as f64;
+        let centre: Vec<f64> = (0..width).map(mean).collect();
+        let parts = shares(self.v.order.rows(), context).map(|rows| {
+            let mut reader = self.v.reader();
+            // One for each entry of a block, so that the loop over them is a plain one.
+            let length = block_rows(width).min(rows.len()) * width;
+            let mut lows = vec![f64::INFINITY; length];
+            let mut highs = vec![f64::NEG_INFINITY; length];
+            let mut square = 0.0;
+            for block in blocks(rows, width) {
+                let block = reader.read(block, &gain);
+                context.instructions.vectorize(
+                    #[inline(always)]
+                    || {
+                        for ((low, high), &entry) in lows.iter_mut().zip(&mut highs).zip(&*block) {
+                            *low = if entry < *low { entry } else { *low };
+                            *high = if entry > *high { entry } else { *high };
+                        }
+                        for row in block.chunks_exact(width) {
+                            let own = squared_distance(row, &centre);
+                            square = if own > square { own } else { square };
+                        }
+                    },
+                );
+            }
+            let of = |all: &[f64], c: usize, pick: fn(f64, f64) -> f64| {
+                all[c..].iter().step_by(width).copied().fold(all[c], pick)
+            };
+            Spread {
+                exponent: exponent(largest),
+                ends: (0..width)
+                    .map(|c| [of(&lows, c, f64::min), of(&highs, c, f64::max)])
+                    .collect(),
+                centre: centre.clone(),
+                radius: square.sqrt(),
+            }
+        });
+        parts.reduce(|| Spread::EMPTY, Spread::join).join(of_sinks)
+    }
+}
