@@ -6,7 +6,8 @@
 //! |Δu| ≤ δ e^R        |Δα| ≤ η max α̃        |Δout| ≤ η max|v|
 //! ```
 //!
-//! Each is reached to within 5%.
+//! Each is reached to within 5%. The solver reports half the largest range of a column in place of
+//! `max|v|`, which it keeps only for the part of `δ` that is rounding.
 
 use proptest::prelude::*;
 use rope_grad::paper::Solver;
@@ -36,7 +37,10 @@ proptest! {
         let (out, report) = Solver::new().method(case.method).epsilon(case.tolerance).attend(q.view(), k.view(), v.view(), &case.weights).unwrap();
         let (stage, delta) = (Stage::new(&out, &Truth::new(&case).softmax().out, report.error_bounds["out"]), report.plans[0].relative_error);
         prop_assert!(stage.holds() && stage.bound <= case.tolerance);
-        assert_is_formula(stage.bound, delta / (1.0 - delta) * largest(&v));
+        let halves = v.map_axis(ndarray::Axis(0), |column| column.iter().flat_map(|a| column.iter().map(move |b| (a - b) / 2.0)).fold(0.0, f64::max));
+        let centred = delta / (1.0 - delta) * largest(&halves);
+        let rounding = 2e-13 * (4.1 * case.logit_bound()).exp() * largest(&v);
+        prop_assert!((centred * (1.0 - 1e-9)..=centred + rounding).contains(&stage.bound));
     }
 }
 

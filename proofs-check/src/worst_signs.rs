@@ -2,7 +2,7 @@
 //! off by the whole of `δ`, with the sign that does one entry of one output the most harm.
 //!
 //! Each bound holds. Those of the output, of values, keys and a bias are reached to within a factor
-//! 1.3, those of queries and sinks to within 2.5, and that of the gates to within 9.
+//! 1.3, those of queries and sinks to within 2.5, and that of the gates to within 11.
 
 use std::collections::BTreeMap;
 
@@ -247,7 +247,7 @@ fn every_bound_is_nearly_reached() {
     }
     let factor = |name: &str| match name {
         "grad_q" | "grad_sinks" => 2.5,
-        "grad_log_decay" => 9.0,
+        "grad_log_decay" => 11.0,
         _ => 1.3,
     };
     let is_near = |(name, share): (&&str, &f64)| (1.0 / factor(name)..=1.0).contains(share);

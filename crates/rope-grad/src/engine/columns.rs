@@ -103,8 +103,8 @@ pub(super) struct Estimator<'a, T> {
     delta: f64,
     centre: Vec<f64>,
     radius: f64,
-    /// `ρν`.
-    rounding: f64,
+    /// `ν`.
+    value_norm: f64,
 }
 
 /// The masses. The second is divided by `δ`, to be of the size of the first.
@@ -121,8 +121,15 @@ impl<T: Real> Source<f32> for Estimator<'_, T> {
             ..
         } = *self.cotangents;
         let Certificate { eta, rho, .. } = self.certificate;
-        let [eta, on_lse, on_out] =
-            [eta, 2.0 * (eta + rho), 5.0 * self.rounding].map(|factor| factor / self.delta);
+        let offset = dot(&self.centre, &self.centre).sqrt();
+        let [on_deviation, on_distance, constant] = [
+            eta,
+            2.0 * (eta + rho),
+            rho * (4.0 * offset + self.value_norm),
+        ]
+        .map(|factor| factor / self.delta);
+        // The output that is read was rounded.
+        let blur = 2.0 * rho * self.value_norm;
         let width = self.centre.len();
         let mut grad_out = upstream.grad_out.reader();
         let mut scalars = upstream.reader(gain * value_gain);
@@ -142,12 +149,12 @@ impl<T: Real> Source<f32> for Estimator<'_, T> {
                         masses.iter_mut().zip(vectors.zip(numbers))
                     {
                         let size = dot(g, g).sqrt();
-                        // The output that is read was rounded.
                         let apart = squared_distance(out, &self.centre).sqrt();
-                        let near = (apart - 2.0 * self.rounding).max(0.0);
+                        let near = (apart - blur).max(0.0);
                         let deviation = (self.radius.powi(2) - near.powi(2)).max(0.0).sqrt();
-                        let reach = 2.0 * (apart + 2.0 * self.rounding) + deviation;
-                        let mass = size * (eta * reach + on_out) + on_lse * h.abs();
+                        let reach =
+                            on_distance * (apart + blur) + on_deviation * deviation + constant;
+                        let mass = size * reach + on_distance * h.abs();
                         let inverse = inverse_or_zero(denominator);
                         *masses = [(size * inverse) as f32, (mass * inverse) as f32];
                     }
@@ -182,7 +189,7 @@ impl<'a, T: Real> Estimator<'a, T> {
                 delta: plan.delta(),
                 centre,
                 radius,
-                rounding: certificate.rho * cotangents.value_gain.times(certificate.value_norm),
+                value_norm: cotangents.value_gain.times(certificate.value_norm),
             }
         }))
     }
@@ -348,7 +355,8 @@ impl<'a, T: Real> Estimator<'a, T> {
                     let column = f64::from(column);
                     let apart = squared_distance(value, &self.centre).sqrt();
                     let error =
-                        2.0 * self.certificate.eta * apart * column + self.delta * f64::from(mass);
+                        2.0 * (self.certificate.eta + self.certificate.rho) * apart * column
+                            + self.delta * f64::from(mass);
                     if !error.is_finite() {
                         return Estimate::UNKNOWN;
                     }

@@ -87,7 +87,7 @@ fn a_stream_bounds_its_rows_by_the_range_of_all_values_so_far() {
 }
 
 /// The bound on `grad_v` over `2η max_j Σ_i s_ij ‖g_i‖`, by the definition.
-fn looseness(case: &Case, reports: &[&Report]) -> f64 {
+pub fn looseness(case: &Case, reports: &[&Report]) -> f64 {
     let mut sizes = case.clone();
     for mut row in sizes.tensors[3].rows_mut() {
         let norm = row.dot(&row).sqrt();
@@ -128,7 +128,8 @@ proptest! {
         let shards = case.run_as_shards::<f64>(&attention, &lengths);
         for reports in [vec![&case.check::<f64>(&attention)], shards.iter().map(|shard| &shard.1).collect()] {
             let looseness = looseness(&case, &reports);
-            prop_assert!((1.0..4.0).contains(&looseness), "{looseness}");
+            // Where a bias leaves a row few keys, their logits may all be low, and the majorant far above.
+            prop_assert!(looseness >= 1.0 && (looseness < 4.0 || case.key_bias.is_some()), "{looseness}");
         }
     }
 }

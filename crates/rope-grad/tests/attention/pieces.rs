@@ -57,16 +57,15 @@ proptest! {
         case.rope = Some(rope.for_length(lengths.iter().sum::<usize>() as u64));
         let attention = case.attention().rope(rope).method(Method::Polynomial).tolerance(1e-8);
         let mut results: [Vec<_>; 4] = Default::default();
-        for (i, (slices, report)) in case.run_as_shards::<f64>(&attention, &lengths).into_iter().enumerate() {
-            // The first slice's keys are seen by every query, so its bounds are those of the whole.
-            let (own, plan) = (report.error_bounds["grad_v"], &report.plans[0]);
-            if (i == 0 || !causal) && lengths[i] > 0 {
-                let whole = case.run::<f64>(&attention.clone().logit_bound(plan.logit_bound)).unwrap().1;
-                let expected = whole.error_bounds["grad_v"] / whole.plans[0].relative_error * plan.relative_error;
-                prop_assert!((own - expected).abs() <= 1e-4 * expected);
-            }
+        let mut reports = Vec::new();
+        for (slices, report) in case.run_as_shards::<f64>(&attention, &lengths) {
+            reports.push(report);
             results.iter_mut().zip(slices).for_each(|(list, slice)| list.push(slice));
         }
+        // A key's bound counts the queries of all slices, each with a weight of at most e^R.
+        let reach = (2.0 * reports[0].plans[0].logit_bound).exp();
+        let looseness = crate::bounds::looseness(&case, &reports.iter().collect::<Vec<_>>());
+        prop_assert!((1.0..=1.01 * reach).contains(&looseness), "{looseness}");
         for (slices, want) in results.iter().zip(case.naive()) {
             prop_assert!(distance(&joined(slices), &want) <= 1e-7 * largest(&want) + 1e-14);
         }
