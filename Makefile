@@ -60,6 +60,7 @@ bench: $(VENV)/installed
 	$(BIN)/python benches/python/window.py
 	$(BIN)/python benches/python/gates.py
 	$(BIN)/python benches/python/drop_in.py
+	$(BIN)/python benches/python/decoding.py
 	$(BIN)/python python/examples/speed.py --output target/training
 	RAYON_NUM_THREADS=2 cargo run --locked --release -p rope-grad-candle --example race
 	$(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2 benches/python/sharded.py

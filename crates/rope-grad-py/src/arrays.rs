@@ -2,7 +2,10 @@
 
 use std::io::Write;
 
-use numpy::{Element, IntoPyArray, PyArray4, PyReadonlyArray, PyReadonlyArray2, PyReadonlyArray4};
+use numpy::{
+    Element, IntoPyArray, PyArray4, PyReadonlyArray, PyReadonlyArray2, PyReadonlyArray4,
+    PyUntypedArray, PyUntypedArrayMethods,
+};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use rope_grad::ndarray::{Array, ArrayView3, ArrayView4, Dimension};
@@ -40,6 +43,16 @@ fn typed<'py, T: Float, D: Dimension>(
 impl<'py> Tensors<'py> {
     pub fn py(&self) -> Python<'py> {
         self.query.py()
+    }
+
+    /// Those of keys and values together.
+    pub fn entries(&self) -> usize {
+        let length = |array: &Bound<'py, PyAny>| {
+            array
+                .cast::<PyUntypedArray>()
+                .map_or(0, PyUntypedArrayMethods::len)
+        };
+        length(&self.key).saturating_add(length(&self.value))
     }
 
     pub fn is_double(&self) -> bool {

@@ -8,7 +8,10 @@ use crate::arrays::{
     Float, Incoming, Results, Tensors, Upstream, by_type, export_forward, export_gradients,
 };
 use crate::rope::Rope;
-use crate::runtime::{run, value_error};
+use crate::runtime::{pool, run, value_error};
+
+/// A call with fewer entries in its keys and values ends too soon for Ctrl-C to matter.
+const BRIEF: usize = 1 << 28;
 
 /// The settings of the Python package's table of arguments.
 #[derive(FromPyObject)]
@@ -38,6 +41,7 @@ struct Options {
 pub struct Attention {
     pub options: rope_grad::Attention,
     pub threads: usize,
+    forward_only: bool,
 }
 
 #[pymethods]
@@ -65,6 +69,7 @@ impl Attention {
         Ok(Self {
             options: attention,
             threads: options.threads,
+            forward_only: options.forward_only,
         })
     }
 
@@ -103,8 +108,16 @@ impl Attention {
     }
 
     fn forward_in<T: Float>(&self, tensors: &Tensors<'_>) -> PyResult<Results> {
-        let forward = tensors
-            .with::<T, _>(|inputs| self.run(tensors.py(), |attention| attention.forward(inputs)))?;
+        let py = tensors.py();
+        let pool = pool(py, self.threads)?;
+        let is_brief = self.forward_only && tensors.entries() < BRIEF;
+        let forward = tensors.with::<T, _>(|inputs| {
+            let few = is_brief.then(|| py.detach(|| self.options.forward_few(inputs, pool)));
+            match few.transpose().map_err(value_error)?.flatten() {
+                Some(forward) => Ok(forward),
+                None => self.run(py, |attention| attention.forward(inputs)),
+            }
+        })?;
         export_forward(tensors.py(), forward)
     }
 

@@ -17,7 +17,7 @@ pub fn value_error(error: impl ToString) -> PyErr {
 }
 
 /// A pool lives as long as its process. A forked child has none of its threads, so it builds its own.
-fn pool(_: Python<'_>, threads: usize) -> PyResult<&'static ThreadPool> {
+pub fn pool(_: Python<'_>, threads: usize) -> PyResult<&'static ThreadPool> {
     static POOLS: Mutex<BTreeMap<(u32, usize), &'static ThreadPool>> = Mutex::new(BTreeMap::new());
     let mut pools = POOLS.lock().unwrap_or_else(PoisonError::into_inner);
     let key = (std::process::id(), threads);

@@ -31,7 +31,6 @@ pub(crate) fn zero_vector<T: Real>(name: &str, length: usize) -> Result<Vec<T>, 
     bytemuck::try_zeroed_vec(length).map_err(|()| exhausted::<T>(name, length))
 }
 
-#[cfg(feature = "paper")]
 pub(crate) fn zeros<T: Real, D: IntoDimension>(
     name: &str,
     shape: D,

@@ -5,7 +5,7 @@ use std::iter::Sum;
 use std::ops::{AddAssign, MulAssign};
 
 use crate::Error;
-use crate::exact::{backward, forward, tile};
+use crate::exact::{backward, few, forward, tile};
 use crate::isa::{InstructionSet, Set};
 use crate::job::Tokens;
 use crate::polynomial::{accumulate, basis::Basis, pull_back, read};
@@ -92,7 +92,14 @@ pub fn exp2_shifted<T: Real>(entries: &mut [T], shift: T, instructions: Instruct
 
 /// Everything that exists once for each instruction set. Scratch may be dirty.
 pub trait Kernels<T>: Send + Sync {
+    fn lanes(&self) -> usize;
     fn exp2_shifted(&self, entries: &mut [T], shift: T);
+    fn few(
+        &self,
+        pairs: &few::FewPairs<'_, T>,
+        sums: &mut [T],
+        scratch: &mut Buffer<T>,
+    ) -> Result<T, Error>;
     fn forward(
         &self,
         tile: &tile::Tile<'_, T>,
@@ -132,6 +139,19 @@ pub trait Kernels<T>: Send + Sync {
 }
 
 impl<T: Real, S: Lanes<T>> Kernels<T> for S {
+    fn lanes(&self) -> usize {
+        S::LANES
+    }
+
+    fn few(
+        &self,
+        pairs: &few::FewPairs<'_, T>,
+        sums: &mut [T],
+        scratch: &mut Buffer<T>,
+    ) -> Result<T, Error> {
+        few::run(*self, pairs, sums, scratch)
+    }
+
     fn exp2_shifted(&self, entries: &mut [T], shift: T) {
         exp2_slice(*self, entries, shift);
     }

@@ -18,6 +18,8 @@ mod tests;
 
 pub use backend::{Real, exp2_shifted};
 pub use context::Context;
+#[doc(hidden)]
+pub use exact::few::{FewKernel, FewPairs};
 pub use head::{Gradients, Head, Sums, exact_backward, exact_forward};
 pub use isa::InstructionSet;
 pub use polynomial::Expansion;

@@ -2,11 +2,12 @@
 
 from typing import Any, Literal, overload
 
-from torch import Tensor
+from torch import Tensor, is_grad_enabled
 
 from .._arguments import MEMORY_LIMIT
 from .._report import Method
 from .._rope import Rope
+from ._direct import attend_directly
 from ._operator import forward_op
 from ._prepare import prepare
 
@@ -110,6 +111,12 @@ def attention(  # type: ignore[misc]
         "attn_mask": attn_mask,
         "dropout_p": dropout_p,
     }
+    if (out := attend_directly(query, key, value, options)) is not None:
+        return out
     call = prepare(query, key, value, options)
+    inputs = [x for x in call.arguments.values() if isinstance(x, Tensor)]
+    call.arguments["forward_only"] = not (
+        is_grad_enabled() and any(x.requires_grad for x in inputs)
+    )
     out, _, lse = forward_op(*call.arguments.values())
     return call.restore(out, lse)

@@ -37,9 +37,10 @@ def _backward(*arguments: Any) -> tuple[Tensor, ...]:
     out, normalizers, grad_out, grad_lse, wanted, *inputs = arguments
     given = _by_name(inputs)
     slots = list(zip(_GRADIENTS, inputs, wanted, strict=False))
-    if wanted[_GRADIENTS.index("grad_attn_mask")] and not given["trains_mask"]:
-        # Transforms and exported programs may hide that it is trained, and then plan otherwise.
-        given["trains_mask"] = True
+    trains_mask = wanted[_GRADIENTS.index("grad_attn_mask")] or given["trains_mask"]
+    if given["forward_only"] or trains_mask != given["trains_mask"]:
+        # Transforms and exported programs may hide what is trained, and then plan otherwise.
+        given |= {"forward_only": False, "trains_mask": trains_mask}
         out, normalizers, _ = _forward(*given.values())
     attention, tensors = to_native(given)
     upstream = upstream_of(out, normalizers, grad_out, grad_lse)

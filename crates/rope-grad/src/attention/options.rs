@@ -180,7 +180,8 @@ impl Attention {
         Self { method, ..self }
     }
 
-    /// Tells the planner that no backward pass will follow, which favours the polynomial.
+    /// Tells the planner that no backward pass will follow. That favours the polynomial, and gives
+    /// a few queries, as in decoding, a kernel that reads the keys and values just once.
     pub fn forward_only(self, forward_only: bool) -> Self {
         Self {
             forward_only,

@@ -102,7 +102,12 @@ impl<'a, T: Real> Call<'a, T> {
             let sight = visibility.of(index / heads.in_an_entry());
             Gates::new(options, inputs, heads, index, sight)
         });
-        let gates: Vec<_> = gates.collect();
+        // Decoding must not touch the global pool.
+        let gates: Vec<_> = if gated == 0 {
+            Vec::new()
+        } else {
+            gates.collect()
+        };
         let shares_turns = heads.count() >= MANY_HEADS && start == 0;
         let rotation = options.rope.as_ref().map(|rope| {
             let length = inputs.length_for_rotation(start, options.query_offset);
@@ -125,7 +130,7 @@ impl<'a, T: Real> Call<'a, T> {
         })
     }
 
-    fn head(&self, index: usize) -> HeadRows<'_, T> {
+    pub(super) fn head(&self, index: usize) -> HeadRows<'_, T> {
         let batch = index / self.heads.in_an_entry();
         let inputs = &self.inputs;
         let gates = self.gates.get(index);

@@ -31,6 +31,7 @@ mod sinks;
 pub(crate) mod upstream;
 
 mod cotangents;
+pub(crate) mod few;
 pub(crate) mod forward;
 
 mod columns;

@@ -146,6 +146,30 @@ impl<'a, T: Real> Rows<'a, T> {
         }
     }
 
+    /// These rows, turned: where they lie if they can be read there, or else in `space`.
+    pub(super) fn lent_or_packed<'s>(self, rows: Range<usize>, space: &'s mut Vec<T>) -> &'s [T]
+    where
+        'a: 's,
+    {
+        let Order {
+            kept,
+            group,
+            rotation,
+            ..
+        } = self.order;
+        if group == 1 && rotation.is_none() {
+            let tokens = kept.token(rows.start)..kept.token(rows.end - 1) + 1;
+            let head = self.view.index_axis_move(Axis(0), 0);
+            let run = head.slice_axis_move(Axis(0), tokens.into());
+            if let Some(run) = run.to_slice().filter(|_| run.nrows() == rows.len()) {
+                return run;
+            }
+        }
+        space.resize(rows.len() * self.width(), T::zero());
+        self.mapped(Affine::IDENTITY).fill(rows, space);
+        space
+    }
+
     /// Writes `gain` times these rows, unturned.
     #[inline(always)]
     fn gather<W: Real>(&self, rows: Range<usize>, gain: f64, to: &mut [W]) {

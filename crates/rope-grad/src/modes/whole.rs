@@ -4,6 +4,7 @@ use ndarray::{Array4, ArrayView3, ArrayView4};
 
 use crate::engine::backward::GradientSpace;
 use crate::engine::call::{Call, check};
+use crate::engine::few;
 use crate::engine::forward::ForwardSpace;
 use crate::engine::head::Part;
 use crate::engine::upstream::{Incoming, Upstream};
@@ -43,7 +44,31 @@ impl Attention {
     pub fn forward<T: Real>(&self, inputs: &Inputs<'_, T>) -> Result<Forward<T>, Error> {
         let space = ForwardSpace::new(self, inputs)?;
         let call = Call::new(self, &inputs.narrowed(), 0)?;
+        if few::suits(self, &call.inputs)
+            && let Some(forward) = call.forward_few(None)?
+        {
+            return Ok(forward);
+        }
         call.forward(&call.plan_heads()?, &one_part, space)
+    }
+
+    /// [`Self::forward`] from a thread outside `pool`, which it wakes only for much work. None
+    /// unless there are few queries and no rotation.
+    ///
+    /// # Errors
+    /// As for [`Self::forward`].
+    #[doc(hidden)]
+    pub fn forward_few<T: Real>(
+        &self,
+        inputs: &Inputs<'_, T>,
+        pool: &rayon::ThreadPool,
+    ) -> Result<Option<Forward<T>>, Error> {
+        check(self, inputs)?;
+        let inputs = inputs.narrowed();
+        if self.rope.is_some() || !few::suits(self, &inputs) {
+            return Ok(None);
+        }
+        Call::new(self, &inputs, 0)?.forward_few(Some(pool))
     }
 
     /// Computes the gradients, given `grad_out`, the gradient with respect to the output.

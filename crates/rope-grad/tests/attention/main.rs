@@ -4,6 +4,7 @@
 mod common;
 
 mod bounds;
+mod few;
 mod gates;
 mod patterns;
 mod pieces;

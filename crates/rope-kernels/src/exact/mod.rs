@@ -4,6 +4,7 @@ pub(crate) mod backward;
 mod bias;
 mod cap;
 mod dropout;
+pub(crate) mod few;
 pub(crate) mod forward;
 mod levels;
 pub(crate) mod pairs;

@@ -1,0 +1,52 @@
+"""One query against a cache, and a model that generates, against PyTorch's own function."""
+
+from functools import partial
+from pydoc_data.topics import topics
+
+import rope_grad.transformers
+import torch
+from pretrained import MODEL, TOKENS
+from rope_grad.torch import attention
+from timing import THREADS, take_turns
+from torch.nn.functional import scaled_dot_product_attention
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+NEW_TOKENS = 64
+
+
+def one_query(keys: int) -> None:
+    q = torch.randn(1, 9, 1, 64)
+    k, v = torch.randn(2, 1, 3, keys, 64)
+    works = {
+        "grouped": partial(scaled_dot_product_attention, q, k, v, enable_gqa=True),
+        "packed": lambda: scaled_dot_product_attention(q.view(1, 3, 3, 64), k, v).view(q.shape),
+        "ours": partial(attention, q, k, v),
+    }
+    grouped, packed, ours = take_turns(works, 3).values()
+    ratios = f"{grouped / ours:.2f} with enable_gqa, {packed / ours:.2f} with heads as queries"
+    print(f"one query, {keys} keys: {1e6 * ours:.0f} µs; PyTorch's time over that is {ratios}")
+
+
+def generation() -> None:
+    text = "\n".join(topics.values())
+    tokenizer = AutoTokenizer.from_pretrained(MODEL)
+    prompt = tokenizer(text, truncation=True, max_length=TOKENS, return_tensors="pt")
+    model = AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.float32)
+
+    def generate(implementation: str) -> object:
+        model.set_attn_implementation(implementation)
+        lengths = {"min_new_tokens": NEW_TOKENS, "max_new_tokens": NEW_TOKENS}
+        return model.generate(**prompt, **lengths, do_sample=False)  # type: ignore[misc]
+
+    works = {name: partial(generate, name) for name in ("sdpa", rope_grad.transformers.register())}
+    theirs, ours = take_turns(works, 3).values()
+    print(
+        f"{NEW_TOKENS} tokens after {TOKENS}: {theirs:.1f} s over {ours:.1f} s is {theirs / ours:.2f}"
+    )
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(THREADS)
+    for length in (512, 4096, 32768):
+        one_query(length)
+    generation()

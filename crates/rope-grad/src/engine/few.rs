@@ -1,0 +1,331 @@
+//! The forward pass for a few queries, as in decoding: one reading of the keys and values.
+//!
+//! Nothing is measured or scaled in advance. Where the results then show NaN, a broken bound or
+//! numbers near the ends of their range, this gives up, and the general pass scales or names them.
+
+use std::collections::BTreeMap;
+use std::f64::consts::{LN_2, LOG2_E};
+use std::ops::{Range, RangeInclusive};
+use std::sync::{Mutex, PoisonError};
+
+use rayon::ThreadPool;
+use rope_kernels::blocking::FEW_BLOCK_KEYS;
+use rope_kernels::job::{Span, runs};
+use rope_kernels::{FewKernel, FewPairs};
+
+use super::arithmetic::{Affine, all_finite, dot, inverse_or_zero};
+use super::call::{Call, HeadRows};
+use crate::attention::Gating;
+use crate::certificate::Norms;
+use crate::memory::{entries_of, with_room, zero_vector, zeros};
+use crate::planner::exact_plan;
+use crate::{Attention, Error, Forward, Inputs, Method, Plan, Precision, Real, Report};
+
+/// The most queries of one key head. More of them fill the lanes of the general kernel.
+const MOST_ROWS: usize = 16;
+/// The keys of one piece of work. Pieces are joined in order, so threads change no bit.
+const STRETCH: usize = 8 * FEW_BLOCK_KEYS;
+/// Fewer entries of keys and values than this are read before another thread would wake.
+const SHARED_FROM: usize = 1 << 19;
+/// Norms and outputs whose products and squares stay well within `f32`.
+const ORDINARY: RangeInclusive<f64> = 1e-15..=1e15;
+/// For the rounding of a key's norm, which is summed in the type of the input.
+const NORM_SLACK: f64 = 1.0 + 1e-5;
+
+/// Whether a call with checked shapes is one for this pass.
+pub(crate) fn suits<T: Real>(options: &Attention, inputs: &Inputs<'_, T>) -> bool {
+    let (_, key_heads, _, width) = inputs.k.dim();
+    let rows = (inputs.q.dim().1 * inputs.queries()).checked_div(key_heads);
+    options.forward_only
+        && matches!(options.method, Method::Auto | Method::Exact)
+        && options.softcap.is_none()
+        && options.dropout_p == 0.0
+        && inputs.attn_mask.is_none()
+        && inputs.gating() == Gating::None
+        && rows.is_some_and(|rows| (1..=MOST_ROWS).contains(&rows))
+        && FewKernel::<T>::new(options.instructions).takes([width, inputs.v.dim().3])
+}
+
+/// Adds one row `[Σ u v, Σ u, shift]` to another, under the higher shift.
+#[inline(always)]
+fn join<T: Real>(total: &mut [f64], part: &[T]) {
+    let ([total @ .., shift], [part @ .., own]) = (total, part) else {
+        return;
+    };
+    let own = own.widen();
+    let is_empty = |sums: Option<f64>| sums == Some(0.0);
+    let [before, weight] = if is_empty(part.last().map(|sum| sum.widen())) {
+        [1.0, 0.0]
+    } else if is_empty(total.last().copied()) {
+        *shift = own;
+        [1.0, 1.0]
+    } else {
+        let factor = (-(own - *shift).abs()).exp2();
+        let factors = if own > *shift {
+            [factor, 1.0]
+        } else {
+            [1.0, factor]
+        };
+        *shift = shift.max(own);
+        factors
+    };
+    (total.iter_mut().zip(part))
+        .for_each(|(total, part)| *total = before * *total + weight * part.widen());
+}
+
+/// NaN wins.
+fn larger(a: f64, b: f64) -> f64 {
+    if a.is_nan() || a > b { a } else { b }
+}
+
+/// One thread's working space.
+struct Worker<T> {
+    kernel: FewKernel<T>,
+    keys: Vec<T>,
+    values: Vec<T>,
+    sums: Vec<T>,
+}
+
+impl<T: Real> Worker<T> {
+    /// `piece` gets one row for each query, and then the largest `‖q‖²` and `‖k‖²`.
+    fn run(
+        &mut self,
+        head: &HeadRows<'_, T>,
+        scale: f64,
+        keys: Range<usize>,
+        piece: &mut [f64],
+    ) -> Result<(), Error> {
+        let [totals @ .., query_square, key_square] = piece else {
+            return Ok(());
+        };
+        let widths @ [width, value_width] = [head.k.width(), head.v.width()];
+        let rows = head.q.order.rows();
+        let mut reader = head.q.reader();
+        let turned = reader.read(rows.clone(), &Affine::IDENTITY);
+        *query_square = turned
+            .chunks_exact(width)
+            .map(|query| dot(query, query))
+            .fold(0.0, larger);
+        let queries: Vec<T> = turned
+            .iter()
+            .map(|entry| T::narrow(entry * scale * LOG2_E))
+            .collect();
+        self.sums.resize(totals.len(), T::zero());
+        let mut spans = [Span::default(); MOST_ROWS];
+        for block in runs(keys, FEW_BLOCK_KEYS) {
+            for row in rows.clone() {
+                let Span { start, end } = head.spans().within(block.clone()).at(row);
+                spans[row] = Span::from(start - block.start..end - block.start);
+            }
+            let pairs = FewPairs {
+                widths,
+                queries: &queries,
+                spans: &spans[rows.clone()],
+                keys: head.k.lent_or_packed(block.clone(), &mut self.keys),
+                values: head.v.lent_or_packed(block, &mut self.values),
+            };
+            let square = self
+                .kernel
+                .run(&pairs, &mut self.sums)
+                .map_err(Error::from_kernel)?;
+            *key_square = larger(*key_square, square.widen());
+            let parts = self.sums.chunks_exact(value_width + 2);
+            head.options.instructions.vectorize(
+                #[inline(always)]
+                || {
+                    for (total, part) in totals.chunks_exact_mut(value_width + 2).zip(parts) {
+                        join(total, part);
+                    }
+                },
+            );
+        }
+        Ok(())
+    }
+}
+
+impl<T: Real> Call<'_, T> {
+    /// This thread works too, and gets help from `pool`, or else from the current one.
+    pub(crate) fn forward_few(
+        &self,
+        pool: Option<&ThreadPool>,
+    ) -> Result<Option<Forward<T>>, Error> {
+        let count = self.heads.count();
+        let heads = || (0..count).map(|index| self.head(index));
+        // A backward pass must not find a plan with another frame.
+        let might_centre = |head: HeadRows<'_, T>| {
+            (self.request(&Norms::default(), head.workload))
+                .map_or(true, |request| request.promising(0.0))
+        };
+        if count == 0 || heads().step_by(self.heads.in_an_entry()).any(might_centre) {
+            return Ok(None);
+        }
+        let longest = heads()
+            .map(|head| head.k.order.rows().len())
+            .max()
+            .unwrap_or(0);
+        let stretches = longest.div_ceil(STRETCH).max(1);
+        let shape @ [batch, query_heads, queries, value_width] = self.inputs.out_shape();
+        let rows = self.heads.group() * queries;
+        let piece = rows * (value_width + 2) + 2;
+        let mut pieces = zero_vector("the sums", count * stretches * piece)?;
+        let is_large = count * longest * (self.heads.widths[0] + value_width) >= SHARED_FROM;
+        self.fill_pieces(&mut pieces, piece, stretches, is_large, pool)?;
+
+        let mut out = zeros("out", shape)?;
+        let mut normalizers = zeros("the normalizers", [batch, query_heads, queries, 2])?;
+        let lse = (self.options.return_lse).then(|| zeros("lse", [batch, query_heads, queries]));
+        let mut lse = lse.transpose()?;
+        let mut plans = with_room("the plans of all heads", count)?;
+        let results = (self.split(entries_of(&mut out)))
+            .zip(self.split(entries_of(&mut normalizers)))
+            .zip(self.split(lse.as_mut().map(entries_of).unwrap_or_default()));
+        for ((head, pieces), ((out, normalizers), lse)) in
+            heads().zip(self.split(&mut pieces)).zip(results)
+        {
+            let (total, later) = pieces.split_at_mut(piece);
+            let (total, squares) = total.split_at_mut(piece - 2);
+            for (parts, own) in later
+                .chunks_exact(piece)
+                .map(|other| other.split_at(piece - 2))
+            {
+                (total
+                    .chunks_exact_mut(value_width + 2)
+                    .zip(parts.chunks_exact(value_width + 2)))
+                .for_each(|(total, part)| join(total, part));
+                (squares.iter_mut().zip(own))
+                    .for_each(|(square, &own)| *square = larger(*square, own));
+            }
+            match self.plan_of(&head, squares) {
+                Some(plan) if divide(&head, total, out, normalizers, lse) => plans.push(plan),
+                _ => return Ok(None),
+            }
+        }
+        let names = ["out", "lse"]
+            .into_iter()
+            .take(1 + usize::from(lse.is_some()));
+        let report = Report {
+            plans,
+            error_bounds: names.map(|name| (name, 0.0)).collect(),
+            output_sizes: BTreeMap::new(),
+            scale: self.scale,
+            rope: self.rotation.as_ref().map(|rotation| rotation.rope.clone()),
+        };
+        self.progress.advance(1.0)?;
+        Ok(Some(Forward {
+            out,
+            lse,
+            normalizers,
+            report,
+        }))
+    }
+
+    fn fill_pieces(
+        &self,
+        pieces: &mut [f64],
+        piece: usize,
+        stretches: usize,
+        is_large: bool,
+        pool: Option<&ThreadPool>,
+    ) -> Result<(), Error> {
+        let count = pieces.len() / piece;
+        let queue = Mutex::new(pieces.chunks_mut(piece).enumerate());
+        let outcome = Mutex::new(Ok(()));
+        let work = || {
+            let mut worker = Worker {
+                kernel: FewKernel::new(self.options.instructions),
+                keys: Vec::new(),
+                values: Vec::new(),
+                sums: Vec::new(),
+            };
+            let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+            let done = std::iter::from_fn(next).try_for_each(|(index, piece)| {
+                self.progress.advance(0.0)?;
+                let head = self.head(index / stretches);
+                let first = index % stretches * STRETCH;
+                let keys = first..head.k.order.rows().end.min(first + STRETCH);
+                worker.run(&head, self.scale, keys, piece)
+            });
+            if done.is_err() {
+                *outcome.lock().unwrap_or_else(PoisonError::into_inner) = done;
+            }
+        };
+        if is_large {
+            let threads =
+                pool.map_or_else(rayon::current_num_threads, ThreadPool::current_num_threads);
+            with_helpers(pool, threads.min(count) - 1, &work);
+        } else {
+            work();
+        }
+        outcome.into_inner().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// None unless the norms with these squares are ordinary, and keep a stated bound.
+    fn plan_of(&self, head: &HeadRows<'_, T>, squares: &[f64]) -> Option<Plan> {
+        let [query, key] = [squares[0], squares[1]].map(f64::sqrt);
+        let scaled = self.scale.abs() * query;
+        let has_keys = !head.k.order.rows().is_empty();
+        if !ORDINARY.contains(&query)
+            || !ORDINARY.contains(&scaled)
+            || has_keys && !ORDINARY.contains(&key)
+        {
+            return None;
+        }
+        let bound = match self.options.widened_logit_bound() {
+            Some(stated) if scaled * key * NORM_SLACK > stated => return None,
+            stated => stated.unwrap_or(scaled * key * NORM_SLACK),
+        };
+        let reason = "there are few queries, so the keys are read just once";
+        Some(exact_plan(Precision::of::<T>(), bound, reason.to_owned()))
+    }
+}
+
+fn with_helpers(pool: Option<&ThreadPool>, helpers: usize, work: &(dyn Fn() + Sync)) {
+    fn share<'s>(scope: &rayon::Scope<'s>, helpers: usize, work: &'s (dyn Fn() + Sync)) {
+        (0..helpers).for_each(|_| scope.spawn(move |_| work()));
+        work();
+    }
+    match pool {
+        Some(pool) => pool.in_place_scope(|scope| share(scope, helpers, work)),
+        None => rayon::in_place_scope(|scope| share(scope, helpers, work)),
+    }
+}
+
+/// Writes a head's results from its `totals`, and tells whether they are ordinary numbers.
+fn divide<T: Real>(
+    head: &HeadRows<'_, T>,
+    totals: &[f64],
+    out: &mut [T],
+    normalizers: &mut [f64],
+    lse: &mut [T],
+) -> bool {
+    let width = head.v.width();
+    let group = head.q.order.group;
+    let queries = head.table.len();
+    totals
+        .chunks_exact(width + 2)
+        .enumerate()
+        .all(|(row, total)| {
+            let (sums, &[of_keys, shift]) = total.split_last_chunk().unwrap_or((&[], &[0.0; 2]));
+            let line = row % group * queries + row / group;
+            let denominator = if of_keys == 0.0 {
+                0.0
+            } else {
+                of_keys + (head.sink(row) - shift * LN_2).exp()
+            };
+            let inverse = inverse_or_zero(denominator);
+            let out = &mut out[line * width..][..width];
+            (out.iter_mut().zip(sums)).for_each(|(out, sum)| *out = T::narrow(sum * inverse));
+            normalizers[2 * line..][..2].copy_from_slice(&[shift, denominator]);
+            if let Some(lse) = lse.get_mut(line) {
+                *lse = T::narrow(if of_keys == 0.0 {
+                    head.sink(row)
+                } else {
+                    shift * LN_2 + denominator.ln()
+                });
+            }
+            let largest = sums.iter().fold(0.0, |top, sum| sum.abs().max(top));
+            all_finite(out)
+                && denominator.is_finite()
+                && (of_keys == 0.0 || largest >= *ORDINARY.start())
+        })
+}
