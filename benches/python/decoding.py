@@ -40,9 +40,7 @@ def generation() -> None:
 
     works = {name: partial(generate, name) for name in ("sdpa", rope_grad.transformers.register())}
     theirs, ours = take_turns(works, 3).values()
-    print(
-        f"{NEW_TOKENS} tokens after {TOKENS}: {theirs:.1f} s over {ours:.1f} s is {theirs / ours:.2f}"
-    )
+    print(f"generating: {theirs:.1f} s over {ours:.1f} s is {theirs / ours:.2f}")
 
 
 if __name__ == "__main__":

@@ -109,7 +109,8 @@ pub struct Plan {
     pub method: Method,
     /// The type in which it computes.
     pub precision: Precision,
-    /// No logit is larger than this in size.
+    /// No logit that the kernels see is larger than this in size. Where the planner has centred the
+    /// keys, that is the bound after centring. Biases and gates do not count.
     pub logit_bound: f64,
     /// The degree of the polynomial, if there is one.
     pub degree: Option<usize>,

@@ -39,6 +39,8 @@ pub fn run(arguments: &Arguments) -> Result<Summary> {
             seconds,
         ))
     };
+    // The first run also starts the threads and finds the polynomial.
+    run(Method::Polynomial)?;
     let (fast, report, fast_seconds) = run(Method::Polynomial)?;
     let (exact, _, exact_seconds) = run(Method::Exact)?;
 

@@ -195,11 +195,16 @@ impl<'a, T: Real> MaskGradient<'a, T> {
     ) {
         let [batches, heads, queries, length] = self.shape;
         let [before, after] = gain.halves();
+        // Most gains fit the type, which saves two conversions.
+        let narrow_gain = Some(T::narrow(before * after)).filter(|gain| gain.is_normal());
         let run = places.run(&keys, length);
         places.instructions.vectorize(
             #[inline(always)]
             || {
-                let scaled = |term: &W| T::narrow(term.widen() * before * after);
+                let scaled = |term: &W| match narrow_gain {
+                    Some(gain) => T::narrow(term.widen()) * gain,
+                    None => T::narrow(term.widen() * before * after),
+                };
                 for ([batch, head, query], terms) in
                     places.of(rows).zip(block.chunks_exact(keys.len()))
                 {

@@ -15,6 +15,8 @@ const DIAGONAL_PAIRS: f64 = (SHORT_CHUNK / 2 + 42) as f64;
 /// The share of a polynomial's time that closer error bounds may take, and their fixed cost.
 const FOR_BOUNDS: f64 = 0.05;
 const MAJORANT_SET_UP: f64 = 5e5;
+/// From this logit bound on, the bounds of keys would say nothing without a majorant.
+const WIDE_LOGITS: f64 = 3.0;
 /// The highest degrees that the kernels keep on the sphere, for values and for gradients.
 const VALUE_DEGREES: usize = 2;
 const GRADIENT_DEGREES: usize = 4;
@@ -134,7 +136,7 @@ impl Workload {
         let [d, dv] = self.widths;
         let time = |degree: usize| {
             let token = 6.0 * (Monomials::count(d, degree) + Monomials::count(d, degree / 2))
-                + 20.0 * (d + dv + 16) as f64;
+                + 45.0 * (d + dv + 16) as f64;
             let diagonal = (BRIEF_CHUNK / 2 + 16) as f64 * (1.1 * d as f64 + 16.0);
             MAJORANT_SET_UP
                 + (self.queries + self.keys) * token
@@ -142,7 +144,9 @@ impl Workload {
         };
         let highest = if logit_bound < 0.5 { 0 } else { 6 };
         let mut degrees = [6, 4, 2, 0].into_iter().filter(|&degree| degree <= highest);
-        degrees.find(|&degree| time(degree) <= FOR_BOUNDS * self.polynomial_time(design))
+        let affordable =
+            degrees.find(|&degree| time(degree) <= FOR_BOUNDS * self.polynomial_time(design));
+        affordable.max((logit_bound >= WIDE_LOGITS).then_some(2))
     }
 
     /// The states, their weighted copies, the lists of monomials and the table of halves.
