@@ -6,7 +6,7 @@ use crate::patterns::{cases, segments};
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rand_distr::StandardNormal;
-use rope_grad::ndarray::{Array4, Axis};
+use rope_grad::ndarray::Axis;
 use rope_grad::{Method, Report};
 
 fn on_the_sphere(mut case: Case, scale: f64) -> Case {
