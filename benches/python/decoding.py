@@ -1,5 +1,6 @@
 """One query against a cache, and a model that generates, against PyTorch's own function."""
 
+from collections.abc import Callable
 from functools import partial
 from pydoc_data.topics import topics
 
@@ -17,7 +18,7 @@ NEW_TOKENS = 64
 def one_query(keys: int) -> None:
     q = torch.randn(1, 9, 1, 64)
     k, v = torch.randn(2, 1, 3, keys, 64)
-    works = {
+    works: dict[str, Callable[[], object]] = {
         "grouped": partial(scaled_dot_product_attention, q, k, v, enable_gqa=True),
         "packed": lambda: scaled_dot_product_attention(q.view(1, 3, 3, 64), k, v).view(q.shape),
         "ours": partial(attention, q, k, v),
@@ -36,7 +37,7 @@ def generation() -> None:
     def generate(implementation: str) -> object:
         model.set_attn_implementation(implementation)
         lengths = {"min_new_tokens": NEW_TOKENS, "max_new_tokens": NEW_TOKENS}
-        return model.generate(**prompt, **lengths, do_sample=False)  # type: ignore[misc]
+        return model.generate(**prompt, **lengths, do_sample=False)
 
     works = {name: partial(generate, name) for name in ("sdpa", rope_grad.transformers.register())}
     theirs, ours = take_turns(works, 3).values()

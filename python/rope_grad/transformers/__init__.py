@@ -9,6 +9,7 @@ A model gives the results of its eager attention, or an error that names what is
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
 
@@ -27,8 +28,9 @@ def _attend(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tens
         out: Tensor = attention(query, key, value, **options)
         return out
     # A sink for each query takes its share by way of the log-sum-exp.
-    out, lse = attention(query, key, value, return_lse=True, **options | {"sinks": None})
-    return out * (lse[..., None] - sinks).sigmoid().to(out.dtype)
+    del options["sinks"]
+    out, lse = attention(query, key, value, return_lse=True, **options)
+    return out * torch.sigmoid(lse[..., None] - sinks).to(out.dtype)
 
 
 def register(

@@ -120,7 +120,7 @@ def make_mask(**arguments: Any) -> Tensor | None:
         if description is not None:
             return description
     one_row = one_row and compact
-    changes = {"allow_is_causal_skip": False, "q_length": 1 if one_row else queries}
+    changes: dict[str, Any] = {"allow_is_causal_skip": False, "q_length": 1 if one_row else queries}
     seen: Tensor | None = masking_utils.sdpa_mask(**arguments | changes)
     if seen is None:
         return None

@@ -28,11 +28,12 @@ pub(super) fn apply<T: Real, S: Lanes<T>>(
             let scores: &mut [S::Vector] = bytemuck::cast_slice_mut(scores);
             let slopes: &mut [S::Vector] = bytemuck::cast_slice_mut(slopes);
             for key in 0..block.keys.len() {
-                for place in key * stride..key * stride + block.vectors {
-                    let exponent = simd.clamp(simd.mul(scores[place], rate), limit);
+                let row = &mut scores[key * stride..][..block.vectors];
+                for (place, score) in (key * stride..).zip(row) {
+                    let exponent = simd.clamp(simd.mul(*score, rate), limit);
                     let m = exp2_minus_one(simd, exponent);
                     let tanh = simd.div(m, simd.add(m, simd.add(one, one)));
-                    scores[place] = simd.mul(tanh, simd.splat(cap));
+                    *score = simd.mul(tanh, simd.splat(cap));
                     if let Some(slope) = slopes.get_mut(place) {
                         *slope = simd.mul(simd.sub(one, tanh), simd.add(one, tanh));
                     }
