@@ -1,7 +1,7 @@
 //! A key bias and a decay, with every other option, against the definition.
 
 use crate::common::gates::Gate;
-use crate::common::{Case, NAMES, distance, largest, pieces::joined, uniform, with_threads};
+use crate::common::{Case, distance, largest, pieces::joined, uniform, with_threads};
 use crate::patterns::{cases, names, segments, with_lse};
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -86,12 +86,7 @@ proptest! {
             mask: holes(total),
             ..Case::new([2, 1, 2], [total; 2], [4, 3], seed)
         }), kinds, seed);
-        let shards = case.run_as_shards::<f64>(&case.attention().method(Method::Polynomial).tolerance(1e-6), &lengths);
-        for ((output, want), name) in case.naive().iter().enumerate().zip(NAMES) {
-            let got: Vec<_> = shards.iter().map(|shard| shard.0[output].clone()).collect();
-            let bound = shards.iter().fold(0.0, |top, shard| shard.1.error_bounds[name].max(top));
-            prop_assert!(distance(&joined(&got), want) <= bound.min(1e-4) + 1e-12, "{name}");
-        }
+        case.check_as_shards(&lengths);
     }
 
     #[test]

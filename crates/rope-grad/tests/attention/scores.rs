@@ -2,7 +2,7 @@
 
 use crate::common::gates::Gate;
 use crate::common::scores::Scores;
-use crate::common::{Case, NAMES, distance, pieces::joined, with_threads};
+use crate::common::{Case, distance, with_threads};
 use crate::gates::{gated, lengths};
 use crate::patterns::{cases, names, with_lse};
 use proptest::prelude::*;
@@ -85,13 +85,7 @@ proptest! {
         let plain = with_sinks(gated(Case::new([2, 1, 2], [total; 2], [4, 3], seed), gates, seed), seed);
         let (out, report) = plain.run_as_stream::<f64>(&plain.attention().logit_bound(1.0).tolerance(1e-6), &lengths);
         prop_assert!(distance(&out, &plain.naive()[0]) <= report.error_bounds["out"] + 1e-12);
-        let case = with_lse(plain);
-        let shards = case.run_as_shards::<f64>(&case.attention().method(Method::Polynomial).tolerance(1e-6), &lengths);
-        for ((output, want), name) in case.naive().iter().enumerate().zip(NAMES) {
-            let got: Vec<_> = shards.iter().map(|shard| shard.0[output].clone()).collect();
-            let bound = shards.iter().fold(0.0, |top, shard| shard.1.error_bounds[name].max(top));
-            prop_assert!(distance(&joined(&got), want) <= bound.min(1e-4) + 1e-12, "{name}");
-        }
+        with_lse(plain).check_as_shards(&lengths);
     }
 }
 

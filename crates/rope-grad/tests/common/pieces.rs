@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use rope_grad::ndarray::{Array4, Axis, concatenate, s};
-use rope_grad::{Attention, Real, Report};
+use rope_grad::{Attention, Method, Real, Report};
 
-use super::{Case, judge_lse};
+use super::{Case, NAMES, distance, judge_lse};
 
 pub fn joined<T: Real>(pieces: &[Array4<T>]) -> Array4<T> {
     let views: Vec<_> = pieces.iter().map(|piece| piece.view()).collect();
@@ -47,6 +47,23 @@ impl Case {
             .map(|piece| stream.push(&piece.inputs(&piece.narrowed())).unwrap())
             .collect();
         (joined(&rows), stream.report().unwrap().clone())
+    }
+
+    /// Runs the polynomial at tolerance 10⁻⁶, and judges the joined results against the definition.
+    #[track_caller]
+    pub fn check_as_shards(&self, lengths: &[usize]) {
+        let attention = self.attention().method(Method::Polynomial).tolerance(1e-6);
+        let shards = self.run_as_shards::<f64>(&attention, lengths);
+        for ((output, want), name) in self.naive().iter().enumerate().zip(NAMES) {
+            let got: Vec<_> = shards.iter().map(|shard| shard.0[output].clone()).collect();
+            let bound = shards
+                .iter()
+                .fold(0.0, |top, shard| shard.1.error_bounds[name].max(top));
+            assert!(
+                distance(&joined(&got), want) <= bound.min(1e-4) + 1e-12,
+                "{name}"
+            );
+        }
     }
 
     /// The results of each shard, with its report.
