@@ -84,6 +84,13 @@ def test_packed_sequences_do_not_mix(model_type, fields):
             torch.testing.assert_close(got, want, rtol=1e-3, atol=1e-4)
 
 
+def test_sequence_ends_that_leave_out_padding_are_refused():
+    _, ours = models()
+    ends = torch.tensor([0, 24, 41, 60], dtype=torch.int32)
+    with pytest.raises(NotImplementedError, match="cu_seq_lens_q"):
+        ours(TOKENS, attention_mask=PADDING, cu_seq_lens_q=ends)
+
+
 def test_a_trained_position_bias_gets_its_gradient():
     results = []
     for model in models("t5", AutoModel, d_kv=8, d_ff=8, num_decoder_layers=1):

@@ -64,6 +64,8 @@ def _pack(options: Options, name: str, ends: Tensor, query: Tensor, keys: int) -
         length = keys if name.endswith("_k") else queries
         require((ends.diff() == length).all(), f"rope_grad applies {name} to self-attention only")
         return
+    if batch > 1:
+        require(ends[-1] == batch * keys, f"rope_grad needs {name} to count padding too")
     # Ids never fall, so their sum changes wherever one of them does.
     ids, others = _sequence_ids(ends, batch, keys), options.get("segment_ids")
     options["segment_ids"] = ids if others is None else ids + others
