@@ -41,6 +41,8 @@ def test_the_short_way_keeps_autocast_broadcasting_and_errors():
         attention(q, k, v.log())
     with pytest.raises(TypeError, match="scale requires a gradient"):
         attention(q, k, v, scale=torch.ones((), requires_grad=True))
+    with pytest.raises(TypeError, match="tolerance"):
+        attention(q, k, v, tolerance=None)
 
 
 def test_a_program_exported_for_inference_still_trains():

@@ -68,7 +68,7 @@ def attend_directly(
     given: dict[str, Any] = {"forward_only": True, "input_epsilon": _EPSILONS[dtype]}
     given |= {"query": query.numpy(), "key": key.numpy(), "value": value.numpy()}
     for name, option in options.items():
-        if option is None:
+        if option is None and DEFAULTS[name] in (None, ""):
             continue
         if name in _PASSED_ON:
             given[name] = option
