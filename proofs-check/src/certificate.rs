@@ -318,7 +318,7 @@ fn the_bounds_bite() {
 #[test]
 fn the_allowance_bites() {
     // With a single key, the weights cancel from the true result, so all error is rounding.
-    let shares = (0..40).filter_map(|seed| {
+    let shares = (0..400).filter_map(|seed| {
         let head = Head::new([1, 4], 4.0, 0.01, seed);
         share::<f32>(head.run::<f32>(at_the_edge::<f32>(&head)))
     });

@@ -11,6 +11,12 @@ pub(crate) fn rounding_allowance(precision: Precision, logit_bound: f64) -> f64 
     32.0 * precision.unit_roundoff() * (2.0 * logit_bound).exp()
 }
 
+/// The relative error of an exact weight in `f32`: the roundings of a dot product, of a level that
+/// is not flushed, and of the exponential.
+pub(crate) fn single_weight_error(logit_bound: f64, width: usize) -> f64 {
+    Precision::F32.unit_roundoff() * ((width + 4) as f64 * logit_bound + 256.0)
+}
+
 /// What is set aside besides, where the caller adds up the states of `slices` shards one by one.
 pub(crate) fn summation_allowance(slices: usize, logit_bound: f64) -> f64 {
     slices as f64 * Precision::F64.unit_roundoff() * (2.0 * logit_bound).exp()

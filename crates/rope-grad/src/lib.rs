@@ -21,6 +21,8 @@ pub use attention::{Attention, Forward, Gradients, Inputs, Mask, Saved};
 #[cfg(feature = "config")]
 pub use config::{ModelConfig, ModelSettings};
 pub use error::Error;
+#[doc(hidden)]
+pub use modes::instantiate;
 pub use modes::{Forecast, Shard, Stream, Survey};
 pub use progress::Progress;
 pub use report::{Method, Plan, Precision, Report};

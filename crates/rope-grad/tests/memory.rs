@@ -138,9 +138,13 @@ fn a_push_that_runs_out_leaves_the_stream_as_it_was() {
     let tensors = case.narrowed::<f32>();
     let mut stream = case.attention().logit_bound(3.0).stream().unwrap();
     for pushed in 1..=2 {
+        // A fork makes the second push copy the state.
+        let _fork = stream.clone();
         fails_cleanly_until_it_fits(|| stream.push(&case.inputs(&tensors)).map(drop));
         assert_eq!(stream.position(), pushed);
     }
+    let (result, peak) = within(usize::MAX, || stream.push(&case.inputs(&tensors)));
+    assert!(result.is_ok() && 10 * peak < stream.state_bytes(), "{peak}");
 }
 
 #[test]

@@ -24,6 +24,9 @@ pub(crate) const LARGE_STATE_ON_SPHERES: usize = 8_000;
 /// Tokens that join a running sum as one term. The monitor is asked after each.
 pub(crate) const PIECE: usize = 512;
 
+/// The vectors of tokens that read a state together.
+pub(crate) const TOKEN_VECTORS: usize = 4;
+
 /// The bytes of one row of a tile: eight AVX-512 vectors.
 const TILE_ROW_BYTES: usize = 512;
 pub(crate) const MAX_TILE_ROWS: usize = tile_rows::<f32>();

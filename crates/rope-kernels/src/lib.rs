@@ -15,6 +15,7 @@ mod running_sum;
 mod simd;
 #[cfg(test)]
 mod tests;
+mod widths;
 
 pub use backend::{Real, exp2_shifted};
 pub use context::Context;
@@ -24,7 +25,7 @@ pub use head::{Gradients, Head, Sums, exact_backward, exact_forward};
 pub use isa::InstructionSet;
 pub use polynomial::Expansion;
 #[doc(hidden)]
-pub use polynomial::{Carried, Weighting};
+pub use polynomial::{Carried, TokenKernel, Weighting};
 #[doc(hidden)]
 pub use running_sum::{RunningSum, two_sum};
 

@@ -45,9 +45,13 @@ pub(super) fn squared_distance(a: &[f64], b: &[f64]) -> f64 {
 
 #[inline(always)]
 fn sum_over(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
+    if let (Ok(a), Ok(b)) = (<[f64; 4]>::try_from(a), <[f64; 4]>::try_from(b)) {
+        return (term(a[0], b[0]) + term(a[2], b[2])) + (term(a[1], b[1]) + term(a[3], b[3]));
+    }
     let (a_blocks, a_rest) = a.as_chunks::<8>();
     let (b_blocks, b_rest) = b.as_chunks::<8>();
-    let mut sums = [0.0; 8];
+    // Adding a negative zero changes nothing, so the compiler drops it.
+    let mut sums = [-0.0; 8];
     for (a, b) in a_blocks.iter().zip(b_blocks) {
         for lane in 0..8 {
             sums[lane] += term(a[lane], b[lane]);
@@ -75,11 +79,12 @@ pub(super) fn inverse_or_zero(denominator: f64) -> f64 {
     }
 }
 
-/// Gives every row that is not zero the norm `radius`.
+/// Gives every row that is not near zero the norm `radius`.
+#[inline(always)]
 pub(super) fn put_on_sphere<W: Real>(rows: &mut [W], width: usize, radius: f64) {
     for row in rows.chunks_exact_mut(width) {
         let square: f64 = row.iter().map(|entry| entry.widen().powi(2)).sum();
-        if square > 0.0 {
+        if square > radius * radius / 4.0 {
             let factor = W::narrow(radius / square.sqrt());
             row.iter_mut().for_each(|entry| *entry *= factor);
         }

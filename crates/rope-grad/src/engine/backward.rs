@@ -44,6 +44,7 @@ impl<T: Real> GradientSpace<T> {
 }
 
 impl<T: Real> Call<'_, T> {
+    #[inline(never)]
     pub(crate) fn backward(
         &self,
         plans: &[HeadPlan],

@@ -21,6 +21,8 @@ use crate::{Attention, Error, Inputs, Progress, Real};
 
 /// From here on, a table of turns saves more than one thread spends on it.
 const MANY_HEADS: usize = 8;
+/// So many gates are summed before another thread would wake.
+const FEW_GATES: usize = 2048;
 /// More than a head's plan and its entry in the report take, besides its channels.
 const BYTES_FOR_A_HEAD: usize = 1400;
 const ALL_HEADS: &str = "the plans of all heads";
@@ -77,6 +79,7 @@ pub(crate) fn check<T>(options: &Attention, inputs: &Inputs<'_, T>) -> Result<He
 }
 
 impl<'a, T: Real> Call<'a, T> {
+    #[inline(never)]
     pub(crate) fn new(
         options: &'a Attention,
         inputs: &Inputs<'a, T>,
@@ -98,15 +101,15 @@ impl<'a, T: Real> Call<'a, T> {
             return Err(Error::NotFinite { tensor, index });
         }
         let gated = usize::from(inputs.gating() > Gating::None) * heads.count();
-        let gates = (0..gated).into_par_iter().map(|index| {
+        let gates_of = |index| {
             let sight = visibility.of(index / heads.in_an_entry());
             Gates::new(options, inputs, heads, index, sight)
-        });
+        };
         // Decoding must not touch the global pool.
-        let gates: Vec<_> = if gated == 0 {
-            Vec::new()
+        let gates: Vec<_> = if gated * inputs.keys() <= FEW_GATES {
+            (0..gated).map(gates_of).collect()
         } else {
-            gates.collect()
+            (0..gated).into_par_iter().map(gates_of).collect()
         };
         let shares_turns = heads.count() >= MANY_HEADS && start == 0;
         let rotation = options.rope.as_ref().map(|rope| {
@@ -130,7 +133,7 @@ impl<'a, T: Real> Call<'a, T> {
         })
     }
 
-    pub(super) fn head(&self, index: usize) -> HeadRows<'_, T> {
+    pub(crate) fn head(&self, index: usize) -> HeadRows<'_, T> {
         let batch = index / self.heads.in_an_entry();
         let inputs = &self.inputs;
         let gates = self.gates.get(index);
@@ -324,14 +327,28 @@ impl<T: Real> HeadRows<'_, T> {
     }
 
     pub(crate) fn norms(&self, context: &Context<'_>) -> Result<Norms, Error> {
-        let query = self.checked_size("q", &self.q, context)?.norm;
-        let key = self.checked_size("k", &self.k, context)?.norm;
+        Ok(self.measure(context)?.norms)
+    }
+
+    pub(super) fn measure(&self, context: &Context<'_>) -> Result<Measures, Error> {
+        let queries = self.checked_size("q", &self.q, context)?;
+        let keys = self.checked_size("k", &self.k, context)?;
         let values = self.checked_size("v", &self.v, context)?;
-        Ok(Norms {
-            query,
-            key,
-            value: values.norm,
-            value_entry: values.entry,
+        Ok(Measures {
+            norms: Norms {
+                query: queries.norm,
+                key: keys.norm,
+                value: values.norm,
+                value_entry: values.entry,
+            },
+            has_unit_vectors: queries.is_unit() && keys.is_unit(),
         })
     }
+}
+
+/// What a head's plan depends on, of its data.
+#[derive(Clone, Copy)]
+pub(super) struct Measures {
+    pub norms: Norms,
+    pub has_unit_vectors: bool,
 }

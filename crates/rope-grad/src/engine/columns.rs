@@ -14,7 +14,7 @@ use std::sync::{Mutex, PoisonError};
 use rope_kernels::job::{
     Job, JobLevels, Level, Levels, Scores, Side, Source, Span, Spans, entries,
 };
-use rope_kernels::{Carried, Context, Expansion, Weighting};
+use rope_kernels::{Carried, Context, Expansion, Weighting, with_width};
 
 use super::arithmetic::{Affine, dot, inverse_or_zero, squared_distance};
 use super::call::HeadRows;
@@ -143,21 +143,24 @@ impl<T: Real> Source<f32> for Estimator<'_, T> {
             upstream.out.order.instructions.vectorize(
                 #[inline(always)]
                 || {
-                    let vectors = grad_out.chunks_exact(width).zip(out.chunks_exact(width));
-                    let numbers = scalars.normalizers.iter().zip(scalars.grad_lse);
-                    for (masses, ((g, out), (&[_, denominator], h))) in
-                        masses.iter_mut().zip(vectors.zip(numbers))
-                    {
-                        let size = dot(g, g).sqrt();
-                        let apart = squared_distance(out, &self.centre).sqrt();
-                        let near = (apart - blur).max(0.0);
-                        let deviation = (self.radius.powi(2) - near.powi(2)).max(0.0).sqrt();
-                        let reach =
-                            on_distance * (apart + blur) + on_deviation * deviation + constant;
-                        let mass = size * reach + on_distance * h.abs();
-                        let inverse = inverse_or_zero(denominator);
-                        *masses = [(size * inverse) as f32, (mass * inverse) as f32];
-                    }
+                    with_width!(width, |width| {
+                        let centre = &self.centre[..width];
+                        let vectors = grad_out.chunks_exact(width).zip(out.chunks_exact(width));
+                        let numbers = scalars.normalizers.iter().zip(scalars.grad_lse);
+                        for (masses, ((g, out), (&[_, denominator], h))) in
+                            masses.iter_mut().zip(vectors.zip(numbers))
+                        {
+                            let size = dot(g, g).sqrt();
+                            let apart = squared_distance(out, centre).sqrt();
+                            let near = (apart - blur).max(0.0);
+                            let deviation = (self.radius.powi(2) - near.powi(2)).max(0.0).sqrt();
+                            let reach =
+                                on_distance * (apart + blur) + on_deviation * deviation + constant;
+                            let mass = size * reach + on_distance * h.abs();
+                            let inverse = inverse_or_zero(denominator);
+                            *masses = [(size * inverse) as f32, (mass * inverse) as f32];
+                        }
+                    })
                 },
             );
         }
@@ -349,21 +352,22 @@ impl<'a, T: Real> Estimator<'a, T> {
         head.v.order.instructions.vectorize(
             #[inline(always)]
             || {
-                let mut largest = Estimate::default();
-                for (value, &[mass, column, _]) in values.chunks_exact(self.centre.len()).zip(sums)
-                {
-                    let column = f64::from(column);
-                    let apart = squared_distance(value, &self.centre).sqrt();
-                    let error =
-                        2.0 * (self.certificate.eta + self.certificate.rho) * apart * column
-                            + self.delta * f64::from(mass);
-                    if !error.is_finite() {
-                        return Estimate::UNKNOWN;
+                with_width!(self.centre.len(), |width| {
+                    let mut largest = Estimate::default();
+                    for (value, &[mass, column, _]) in values.chunks_exact(width).zip(sums) {
+                        let column = f64::from(column);
+                        let apart = squared_distance(value, &self.centre[..width]).sqrt();
+                        let error =
+                            2.0 * (self.certificate.eta + self.certificate.rho) * apart * column
+                                + self.delta * f64::from(mass);
+                        if !error.is_finite() {
+                            return Estimate::UNKNOWN;
+                        }
+                        largest.column = largest.column.max(column);
+                        largest.error = largest.error.max(error);
                     }
-                    largest.column = largest.column.max(column);
-                    largest.error = largest.error.max(error);
-                }
-                largest
+                    largest
+                })
             },
         )
     }

@@ -9,8 +9,8 @@
 use std::ops::Range;
 
 use rayon::prelude::*;
-use rope_kernels::Context;
 use rope_kernels::job::{Source, Spans, entries};
+use rope_kernels::{Context, with_width};
 
 use super::arithmetic::{Affine, convert, dot, inverse_or_zero};
 use super::head::HeadPlan;
@@ -52,15 +52,17 @@ impl<T: Real, W: Real> Source<W> for Cotangents<'_, T> {
             self.upstream.out.order.instructions.vectorize(
                 #[inline(always)]
                 || {
-                    let vectors = grad_out.chunks_exact(width).zip(out.chunks_exact(width));
-                    let numbers = scalars.normalizers.iter().zip(scalars.grad_lse);
-                    for (row, ((g, out), (&[_, denominator], h))) in
-                        (targets.chunks_exact_mut(width + 1)).zip(vectors.zip(numbers))
-                    {
-                        let inverse = inverse_or_zero(denominator);
-                        convert(g, kept * inverse, &mut row[..width]);
-                        row[width] = W::narrow((h - dot(g, out)) * inverse);
-                    }
+                    with_width!(width, |width| {
+                        let vectors = grad_out.chunks_exact(width).zip(out.chunks_exact(width));
+                        let numbers = scalars.normalizers.iter().zip(scalars.grad_lse);
+                        for (row, ((g, out), (&[_, denominator], h))) in
+                            (targets.chunks_exact_mut(width + 1)).zip(vectors.zip(numbers))
+                        {
+                            let inverse = inverse_or_zero(denominator);
+                            convert(g, kept * inverse, &mut row[..width]);
+                            row[width] = W::narrow((h - dot(g, out)) * inverse);
+                        }
+                    })
                 },
             );
         }
@@ -114,19 +116,22 @@ impl<T: Real> UpstreamRows<'_, T> {
         let mut scalars = self.reader(Factor::ONE);
         let mut sums = UpstreamSize::default();
         for block in blocks(rows, width) {
-            let grad_out = grad_out.read(block.clone(), &gain).chunks_exact(width);
+            let grad_out = grad_out.read(block.clone(), &gain);
             let scalars = scalars.read(block);
             let numbers = scalars.normalizers.iter().zip(scalars.grad_lse);
             self.out.order.instructions.vectorize(
                 #[inline(always)]
                 || {
-                    for (g, (&[_, denominator], h)) in grad_out.zip(numbers) {
-                        if denominator != 0.0 {
-                            let cap = probability_cap(largest_weight, delta, denominator);
-                            sums.out += cap * dot(g, g).sqrt();
-                            sums.lse += cap * h.abs();
+                    with_width!(width, |width| {
+                        let grad_out = grad_out.chunks_exact(width);
+                        for (g, (&[_, denominator], h)) in grad_out.zip(numbers) {
+                            if denominator != 0.0 {
+                                let cap = probability_cap(largest_weight, delta, denominator);
+                                sums.out += cap * dot(g, g).sqrt();
+                                sums.lse += cap * h.abs();
+                            }
                         }
-                    }
+                    })
                 },
             );
         }

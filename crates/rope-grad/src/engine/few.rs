@@ -145,6 +145,7 @@ impl<T: Real> Worker<T> {
 
 impl<T: Real> Call<'_, T> {
     /// This thread works too, and gets help from `pool`, or else from the current one.
+    #[inline(never)]
     pub(crate) fn forward_few(
         &self,
         pool: Option<&ThreadPool>,

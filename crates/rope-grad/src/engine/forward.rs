@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use ndarray::{Ix3, Ix4};
-use rope_kernels::Context;
 use rope_kernels::job::entries;
+use rope_kernels::{Context, with_width};
 
 use super::arithmetic::inverse_or_zero;
 use super::call::{Call, HeadRows, check};
@@ -36,6 +36,7 @@ impl<T: Real> ForwardSpace<T> {
 }
 
 impl<T: Real> Call<'_, T> {
+    #[inline(never)]
     pub(crate) fn forward(
         &self,
         plans: &[HeadPlan],
@@ -124,7 +125,13 @@ impl<U: Real> Outputs<'_, U> {
     }
 
     /// `kept` is the gain of dropout.
-    fn divide<W: Real>(&self, rows: Range<usize>, totals: &[W], shifts: &[W], kept: f64) {
+    pub(super) fn divide<W: Real>(
+        &self,
+        rows: Range<usize>,
+        totals: &[W],
+        shifts: &[W],
+        kept: f64,
+    ) {
         let width = self.out.width;
         let [before, after] = self.gain.halves();
         let first = rows.start;
@@ -138,13 +145,15 @@ impl<U: Real> Outputs<'_, U> {
             rows.clone(),
             #[inline(always)]
             |place, out| {
-                let totals = totals[entries(&place, 0, width + 1)].chunks_exact(width + 1);
-                for ((out, totals), row) in out.chunks_exact_mut(width).zip(totals).zip(place) {
-                    let inverse = before * kept * inverse_or_zero(denominator(row));
-                    for (out, total) in out.iter_mut().zip(totals) {
-                        *out = U::narrow(total.widen() * inverse * after);
+                with_width!(width, |width| {
+                    let totals = totals[entries(&place, 0, width + 1)].chunks_exact(width + 1);
+                    for ((out, totals), row) in out.chunks_exact_mut(width).zip(totals).zip(place) {
+                        let inverse = before * kept * inverse_or_zero(denominator(row));
+                        for (out, total) in out.iter_mut().zip(totals) {
+                            *out = U::narrow(total.widen() * inverse * after);
+                        }
                     }
-                }
+                })
             },
         );
         if let Some(normalizers) = &self.normalizers {

@@ -11,7 +11,7 @@ use crate::factor::{Factor, exponent};
 const LEAST_EXPONENT: i32 = -40;
 
 /// `a`, `b` and `c`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Gains {
     pub query: Factor,
     pub key: Factor,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rope_kernels::job::{Bias, Job, Level, Scores, Side, Span, Spans};
 use rope_kernels::{Carried, Context, Expansion};
 
-use super::call::{Call, HeadRows};
+use super::call::{Call, HeadRows, Measures};
 use super::conditioning::Conditioning;
 use super::dropout::Words;
 use super::frame::Frame;
@@ -17,9 +17,7 @@ use super::gates::Gates;
 use super::mask::MaskRows;
 use super::skipping;
 use super::spread::Spread;
-use crate::certificate::{
-    Certificate, Norms, UNIT_SLACK, UpstreamSize, eta, product, rotation_allowance,
-};
+use crate::certificate::{Certificate, Norms, UpstreamSize, eta, product, rotation_allowance};
 use crate::planner::{Choice, Request, Workload};
 use crate::{Error, Method, Precision, Real, Report};
 
@@ -61,6 +59,7 @@ impl<T: Real> Call<'_, T> {
     }
 
     /// Plans every head on its own, for a call that sees the whole sequence.
+    #[inline(never)]
     pub(crate) fn plan_heads(&self) -> Result<Vec<HeadPlan>, Error> {
         self.each_head(|head, context| {
             let plan = self.plan_head(head, context)?;
@@ -75,8 +74,8 @@ impl<T: Real> Call<'_, T> {
     }
 
     fn plan_head(&self, head: &HeadRows<'_, T>, context: &Context<'_>) -> Result<HeadPlan, Error> {
-        let norms = head.norms(context)?;
-        let plan_for = |share| self.plan_for(head, norms, head.workload.thinned(share), context);
+        let measures = head.measure(context)?;
+        let plan_for = |share| self.plan_for(head, measures, head.workload.thinned(share), context);
         let Some(gates) = head
             .gates
             .filter(|_| self.options.method != Method::Polynomial)
@@ -139,7 +138,10 @@ impl<T: Real> Call<'_, T> {
     fn plan_for(
         &self,
         head: &HeadRows<'_, T>,
-        norms: Norms,
+        Measures {
+            norms,
+            has_unit_vectors,
+        }: Measures,
         workload: Workload,
         context: &Context<'_>,
     ) -> Result<HeadPlan, Error> {
@@ -164,10 +166,8 @@ impl<T: Real> Call<'_, T> {
             ..plain
         };
         if (from_data || self.options.unit_vectors)
-            && norms.query.max(norms.key) <= 1.0 + UNIT_SLACK
+            && has_unit_vectors
             && spherical.wins_on_sphere(&request)
-            && head.q.all_unit()
-            && head.k.all_unit()
         {
             let gains = Gains::for_unit_vectors(&norms);
             return Ok(self.plan_with(spherical.choose(&self.expansions)?, norms, gains));

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use rayon::prelude::*;
-use rope_kernels::Context;
 use rope_kernels::job::runs;
+use rope_kernels::{Context, with_width};
 
 use super::arithmetic::{Affine, dot};
 use super::rows::{Rows, blocks};
@@ -27,6 +27,16 @@ pub(super) fn shares(
 pub(crate) struct Size {
     pub norm: f64,
     pub entry: f64,
+    /// The least norm whose square is not zero.
+    least_norm: Option<f64>,
+}
+
+impl Size {
+    /// Whether every row is a unit vector, or zero. Such heads need fewer monomials.
+    pub(super) fn is_unit(&self) -> bool {
+        let is_one = |norm: f64| (norm - 1.0).abs() <= UNIT_SLACK;
+        self.entry == 0.0 || is_one(self.norm) && self.least_norm.is_some_and(is_one)
+    }
 }
 
 impl<T: Real> Rows<'_, T> {
@@ -71,23 +81,16 @@ impl<T: Real> Rows<'_, T> {
                 .map(|rows| SizeBits::of(reader.read(rows, affine), width, context.instructions))
                 .fold(SizeBits::default(), SizeBits::max)
         });
-        let SizeBits { square, entry } = parts.reduce(SizeBits::default, SizeBits::max);
+        let SizeBits {
+            square,
+            entry,
+            least,
+        } = parts.reduce(SizeBits::default, SizeBits::max);
         Size {
             norm: f64::from_bits(square).sqrt(),
             entry: f64::from_bits(entry),
+            least_norm: (least > 0).then(|| f64::from_bits(least.wrapping_neg()).sqrt()),
         }
-    }
-
-    /// Whether every rotated row is a unit vector, or zero. Such heads need fewer monomials.
-    pub(super) fn all_unit(&self) -> bool {
-        let squares = (1.0 - UNIT_SLACK).powi(2)..=(1.0 + UNIT_SLACK).powi(2);
-        let mut reader = self.reader();
-        blocks(self.order.rows(), self.width()).all(|rows| {
-            (reader
-                .read(rows, &Affine::IDENTITY)
-                .chunks_exact(self.width()))
-            .all(|row| squares.contains(&dot(row, row)) || row.iter().all(|&x| x == 0.0))
-        })
     }
 }
 
@@ -97,6 +100,8 @@ struct SizeBits {
     /// Of the largest square of a row's norm.
     square: u64,
     entry: u64,
+    /// Those of the least square, negated, which puts zero last.
+    least: u64,
 }
 
 impl SizeBits {
@@ -105,11 +110,18 @@ impl SizeBits {
             #[inline(always)]
             || {
                 let mut square = 0;
-                for row in block.chunks_exact(width) {
-                    square = dot(row, row).abs().to_bits().max(square);
-                }
+                let mut least = 0;
+                with_width!(width, |width| for row in block.chunks_exact(width) {
+                    let own = dot(row, row).abs().to_bits();
+                    square = own.max(square);
+                    least = own.wrapping_neg().max(least);
+                });
                 let entry = (block.iter()).fold(0, |top, entry| entry.abs().to_bits().max(top));
-                Self { square, entry }
+                Self {
+                    square,
+                    entry,
+                    least,
+                }
             },
         )
     }
@@ -118,6 +130,7 @@ impl SizeBits {
         Self {
             square: self.square.max(other.square),
             entry: self.entry.max(other.entry),
+            least: self.least.max(other.least),
         }
     }
 }

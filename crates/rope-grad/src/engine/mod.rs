@@ -34,6 +34,8 @@ mod cotangents;
 pub(crate) mod few;
 pub(crate) mod forward;
 
+pub(crate) mod token;
+
 mod columns;
 mod decay_gradient;
 mod reduction;

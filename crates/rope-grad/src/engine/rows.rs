@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use ndarray::{Axis, Ix1, Ix3};
 use rope_kernels::job::{Source, entries, runs};
+use rope_kernels::with_width;
 
 use super::arithmetic::{Affine, convert, convert_row, put_on_sphere};
 use super::pattern::Kept;
@@ -107,7 +108,12 @@ impl Order<'_> {
         self.instructions.vectorize(
             #[inline(always)]
             move || {
-                let mut block = block.chunks_exact_mut(block.len() / rows.len());
+                let width = block.len() / rows.len();
+                if let (Some(start), None) = (self.plain_start(), self.positions) {
+                    let first = self.first_position + start + rows.start;
+                    return turner.turn_run(first, block, width, direction);
+                }
+                let mut block = block.chunks_exact_mut(width);
                 for (token, heads) in self.tokens(rows) {
                     let counted = (self.first_position + token) as i64;
                     let position = self.positions.map_or(counted, |given| given[token]);
@@ -242,7 +248,7 @@ pub(super) struct Packer<'a, T> {
 }
 
 impl<T> Packer<'_, T> {
-    /// Gives every row that is not zero this norm.
+    /// Gives every row that is not near zero this norm.
     pub(super) fn on_sphere(self, radius: Option<f64>) -> Self {
         Self { radius, ..self }
     }
@@ -277,7 +283,10 @@ impl<T: Real, W: Real> Source<W> for Packer<'_, T> {
             }
         }
         if let Some(radius) = self.radius {
-            put_on_sphere(panel, width, radius);
+            instructions.vectorize(
+                #[inline(always)]
+                || with_width!(width, |width| put_on_sphere(panel, width, radius)),
+            );
         }
     }
 }

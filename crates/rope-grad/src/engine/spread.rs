@@ -1,7 +1,7 @@
 //! Where the values of a head lie. Errors of weights move an output only as far as values differ.
 
 use rayon::prelude::*;
-use rope_kernels::Context;
+use rope_kernels::{Context, with_width};
 use serde::{Deserialize, Serialize};
 
 use super::arithmetic::{Affine, squared_distance};
@@ -160,10 +160,12 @@ impl<T: Real> HeadRows<'_, T> {
                             *low = if entry < *low { entry } else { *low };
                             *high = if entry > *high { entry } else { *high };
                         }
-                        for row in block.chunks_exact(width) {
-                            let own = squared_distance(row, &centre);
-                            square = if own > square { own } else { square };
-                        }
+                        let mut top = square;
+                        with_width!(width, |width| for row in block.chunks_exact(width) {
+                            let own = squared_distance(row, &centre[..width]);
+                            top = if own > top { own } else { top };
+                        });
+                        square = top;
                     },
                 );
             }

@@ -69,6 +69,7 @@ impl<T: Real> HeadRows<'_, T> {
     /// Adds the queries among `tokens` to states of zeros: that of the plan, and that of
     /// its majorant. Returns what they hand to any one key,
     /// or to all earlier ones if they `decay`. That is infinite if their gradients or the state are not finite.
+    #[inline(never)]
     pub(crate) fn absorb_queries(
         &self,
         plan: &HeadPlan,

@@ -57,6 +57,7 @@ impl<'a, T: Real> Incoming<'a, T> {
     }
 
     /// The size of `grad_out` in each head. It is finite, unless the options let it pass.
+    #[inline(never)]
     pub(crate) fn sizes(&self, call: &Call<'_, T>) -> Result<Vec<Size>, Error> {
         call.each_head(|head, context| {
             let rows = head.like_queries(self.out);
@@ -91,6 +92,7 @@ pub(super) struct UpstreamRows<'a, T> {
 
 impl<'a, T: Real> Upstream<'a, T> {
     /// `out_sizes` come from [`Incoming::sizes`].
+    #[inline(never)]
     pub(crate) fn new(
         call: &Call<'_, T>,
         saved: Saved<'a, T>,

@@ -8,7 +8,9 @@ use super::cache;
 use super::cost::Design;
 use super::reason::Obstacle;
 use crate::Precision;
-use crate::certificate::{UNIT_SLACK, rounding_allowance, sphere_allowance, sphere_slack};
+use crate::certificate::{
+    UNIT_SLACK, rounding_allowance, single_weight_error, sphere_allowance, sphere_slack,
+};
 
 /// A polynomial for `exp` that keeps a tolerance, rounding included.
 #[derive(Clone, Debug)]
@@ -20,6 +22,8 @@ pub(crate) struct Approximation {
     pub rounding: f64,
     /// It needs unit vectors.
     pub on_sphere: bool,
+    /// The exact pairs inside chunks are computed in `f32`, though the state is not.
+    pub has_single_diagonal: bool,
 }
 
 impl Approximation {
@@ -77,7 +81,32 @@ impl Approximation {
             polynomial,
             precision,
             on_sphere: false,
+            has_single_diagonal: false,
         })
+    }
+
+    /// The same with a diagonal in `f32`, if that costs no degree and little of the bounds. Its
+    /// weights may err by as much as the polynomial's, and its sums do not cancel.
+    pub(crate) fn with_single_diagonal(
+        self,
+        logit_bound: f64,
+        tolerance: f64,
+        width: usize,
+    ) -> Self {
+        let allowance = rounding_allowance(Precision::F32, 0.0);
+        let error = self.polynomial.error_bound();
+        if self.precision == Precision::F32
+            || self.relative_error + allowance > tolerance
+            || error < single_weight_error(logit_bound, width).max(32.0 * allowance)
+        {
+            return self;
+        }
+        Self {
+            relative_error: self.relative_error + allowance,
+            rounding: self.rounding + allowance,
+            has_single_diagonal: true,
+            ..self
+        }
     }
 
     pub(crate) fn design(&self) -> Design {

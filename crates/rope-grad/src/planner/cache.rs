@@ -8,6 +8,7 @@ use arc_swap::ArcSwapOption;
 use expoly::ExpPolynomial;
 use rope_kernels::Expansion;
 
+use super::Approximation;
 use crate::Error;
 
 /// Forgets everything when the sizes of its entries pass its capacity.
@@ -61,8 +62,8 @@ pub(super) fn polynomial(range: f64, tolerance: f64) -> Option<Arc<ExpPolynomial
     found
 }
 
-/// The coefficients, the widths, and any radii, as bits.
-type Key = (Vec<u64>, [usize; 2], Option<[u64; 2]>);
+/// The coefficients, the widths, any radii, and whether the diagonal is in `f32`.
+type Key = (Vec<u64>, [usize; 2], Option<[u64; 2]>, bool);
 
 /// The expansions of one call. Its heads share them, even those too large to be kept. They are built
 /// one at a time, as each counts on the room that it found at its start.
@@ -73,16 +74,22 @@ impl Expansions {
     /// `radii` are those of queries and keys, if they lie on spheres.
     pub(super) fn get(
         &self,
-        polynomial: &ExpPolynomial,
+        approximation: &Approximation,
         widths: [usize; 2],
         radii: Option<[f64; 2]>,
     ) -> Result<Arc<Expansion>, Error> {
         static CACHE: Cache<Key, Arc<Expansion>> = Cache::new(1 << 20);
+        let Approximation {
+            polynomial,
+            has_single_diagonal,
+            ..
+        } = approximation;
         let coefficients = polynomial.coefficients();
         let key = (
             coefficients.iter().map(|c| c.to_bits()).collect(),
             widths,
             radii.map(|radii| radii.map(f64::to_bits)),
+            *has_single_diagonal,
         );
         let mut own = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(found) = own.get(&key) {
@@ -95,7 +102,10 @@ impl Expansions {
                 Some(radii) => Expansion::on_spheres(widths, coefficients, radii),
                 None => Expansion::new(widths, coefficients),
             };
-            expansion.map(Arc::new).map_err(Error::from_kernel)
+            let expansion = expansion.map_err(Error::from_kernel)?;
+            Ok::<_, Error>(Arc::new(
+                expansion.with_single_diagonal(*has_single_diagonal),
+            ))
         })?;
         own.insert(key, Arc::clone(&expansion));
         Ok(expansion)

@@ -12,8 +12,10 @@ use crate::Precision;
 const SET_UP: f64 = 3.5e6;
 /// For each query: half a chunk, and what the blocks along the diagonal waste.
 const DIAGONAL_PAIRS: f64 = (SHORT_CHUNK / 2 + 42) as f64;
-/// The share of a polynomial's time that closer error bounds may take, and their fixed cost.
+/// The share of a polynomial's time that closer error bounds may take.
 const FOR_BOUNDS: f64 = 0.05;
+/// The least majorant gains the most, and may take this share.
+const FOR_ANY_BOUNDS: f64 = 0.1;
 const MAJORANT_SET_UP: f64 = 5e5;
 /// From this logit bound on, the bounds of keys would say nothing without a majorant.
 const WIDE_LOGITS: f64 = 3.0;
@@ -135,8 +137,7 @@ impl Workload {
     pub(crate) fn majorant_degree(&self, design: Design, logit_bound: f64) -> Option<usize> {
         let [d, dv] = self.widths;
         let time = |degree: usize| {
-            let token = 6.0 * (Monomials::count(d, degree) + Monomials::count(d, degree / 2))
-                + 45.0 * (d + dv + 16) as f64;
+            let token = 7.0 * Monomials::count(d, degree) + 100.0 * (d + dv + 16) as f64;
             let diagonal = (BRIEF_CHUNK / 2 + 16) as f64 * (1.1 * d as f64 + 16.0);
             MAJORANT_SET_UP
                 + (self.queries + self.keys) * token
@@ -144,9 +145,10 @@ impl Workload {
         };
         let highest = if logit_bound < 0.5 { 0 } else { 6 };
         let mut degrees = [6, 4, 2, 0].into_iter().filter(|&degree| degree <= highest);
-        let affordable =
-            degrees.find(|&degree| time(degree) <= FOR_BOUNDS * self.polynomial_time(design));
-        affordable.max((logit_bound >= WIDE_LOGITS).then_some(2))
+        let share = |degree: usize| time(degree) / self.polynomial_time(design);
+        let least = highest.min(2);
+        let is_needed = logit_bound >= WIDE_LOGITS || share(least) <= FOR_ANY_BOUNDS;
+        (degrees.find(|&degree| share(degree) <= FOR_BOUNDS)).max(is_needed.then_some(least))
     }
 
     /// The states, their weighted copies, the lists of monomials and the table of halves.
@@ -156,6 +158,6 @@ impl Workload {
         let per_monomial =
             (dv + 1) as f64 * (16.0 + 2.0 * design.precision.bytes()) + 64.0 + folding;
         Monomials::count(d, design.degree + 1) * per_monomial
-            + Monomials::count(d, design.degree / 2 + 1) * 2112.0
+            + (2.0 * Monomials::count(d.div_ceil(2), design.degree) + (d + dv) as f64) * 2112.0
     }
 }

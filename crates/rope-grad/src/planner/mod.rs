@@ -116,7 +116,7 @@ impl Request {
         });
         let expansion = approximation.map(|approximation| {
             let radii = radii.map(|radii| [radii.query, radii.key]);
-            expansions.get(&approximation.polynomial, self.workload.widths, radii)
+            expansions.get(&approximation, self.workload.widths, radii)
         });
         Ok(Choice {
             plan,
@@ -278,7 +278,13 @@ impl Request {
                 limit: self.memory_limit,
             });
         }
-        Ok(best)
+        let [width, _] = self.workload.widths;
+        Ok(match self.precision_for_range() {
+            Precision::F32 if self.workload.has_diagonal => {
+                best.with_single_diagonal(self.logit_bound, self.tolerance, width)
+            }
+            _ => best,
+        })
     }
 
     pub(crate) fn polynomial_plan(&self, approximation: &Approximation) -> Plan {

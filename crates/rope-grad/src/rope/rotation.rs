@@ -63,6 +63,12 @@ impl Rotation {
         }
     }
 
+    #[inline(always)]
+    fn fine(&self, remainder: i64) -> &[Turn] {
+        self.remainders[(remainder + PERIOD as i64) as usize]
+            .get_or_init(|| self.turns_at(remainder, 1.0).collect())
+    }
+
     fn turns_at(&self, position: i64, gain: f64) -> impl Iterator<Item = Turn> {
         let of_four = move |frequencies: &Four| {
             let both = frequencies.map(|frequency| sin_cos(position as f64, frequency));
@@ -114,6 +120,63 @@ impl Turner<'_> {
         }
     }
 
+    /// The same for a `block` of rows of this `width`, one for each position from `first` on.
+    #[inline(always)]
+    pub(crate) fn turn_run(
+        &mut self,
+        first: usize,
+        block: &mut [f64],
+        width: usize,
+        direction: f64,
+    ) {
+        match self.rotation.rope.rotary_dim() {
+            4 => self.turn_narrow::<4>(first, block, width, direction),
+            8 => self.turn_narrow::<8>(first, block, width, direction),
+            _ => {
+                for (position, row) in (first as i64..).zip(block.chunks_exact_mut(width)) {
+                    self.turn(position, [row], direction);
+                }
+            }
+        }
+    }
+
+    /// A rotary width `D` of at most 8 has one turn, which stays in registers.
+    #[inline(always)]
+    fn turn_narrow<const D: usize>(
+        &mut self,
+        first: usize,
+        block: &mut [f64],
+        width: usize,
+        direction: f64,
+    ) {
+        let rotation = self.rotation;
+        let mut rows = block.chunks_exact_mut(width);
+        let mut position = first;
+        while rows.len() > 0 {
+            let remainders = position % PERIOD..PERIOD;
+            self.move_to((position - remainders.start) as i64);
+            position += remainders.len();
+            let coarse = self.coarse[0];
+            for (remainder, row) in remainders.zip(&mut rows) {
+                let turn = added(coarse, rotation.fine(remainder as i64)[0]);
+                match rotation.rope.layout {
+                    Layout::Half => turn_halves(&mut row[..D], &[turn], direction),
+                    Layout::Interleaved => turn_neighbours(&mut row[..D], &[turn], direction),
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn move_to(&mut self, start: i64) {
+        if self.start != Some(start) {
+            self.start = Some(start);
+            self.coarse.clear();
+            let gain = self.rotation.rope.attention_factor;
+            self.coarse.extend(self.rotation.turns_at(start, gain));
+        }
+    }
+
     #[inline(always)]
     fn turns(&mut self, position: i64) -> &[Turn] {
         let (rotation, fours) = (self.rotation, self.rotation.frequencies.len());
@@ -123,26 +186,26 @@ impl Turner<'_> {
             return &rotation.first_turns[first..][..fours];
         }
         let remainder = position % PERIOD as i64;
-        let start = position - remainder;
-        if self.start != Some(start) {
-            self.start = Some(start);
-            self.coarse.clear();
-            self.coarse
-                .extend(rotation.turns_at(start, rotation.rope.attention_factor));
-            self.turns.resize(fours, Turn::default());
-        }
-        let fine = rotation.remainders[(remainder + PERIOD as i64) as usize]
-            .get_or_init(|| rotation.turns_at(remainder, 1.0).collect());
-        let parts = self.coarse.iter().zip(fine);
-        for (turn, (&[x_cos, x_sin], &[y_cos, y_sin])) in self.turns.iter_mut().zip(parts) {
+        self.move_to(position - remainder);
+        self.turns.resize(fours, Turn::default());
+        let parts = self.coarse.iter().zip(rotation.fine(remainder));
+        for (turn, (&coarse, &fine)) in self.turns.iter_mut().zip(parts) {
             black_box(());
-            for f in 0..4 {
-                turn[0][f] = x_cos[f] * y_cos[f] - x_sin[f] * y_sin[f];
-                turn[1][f] = x_sin[f] * y_cos[f] + x_cos[f] * y_sin[f];
-            }
+            *turn = added(coarse, fine);
         }
         &self.turns
     }
+}
+
+/// The turn by the sum of two angles.
+#[inline(always)]
+fn added([x_cos, x_sin]: Turn, [y_cos, y_sin]: Turn) -> Turn {
+    let mut turn = Turn::default();
+    for f in 0..4 {
+        turn[0][f] = x_cos[f] * y_cos[f] - x_sin[f] * y_sin[f];
+        turn[1][f] = x_sin[f] * y_cos[f] + x_cos[f] * y_sin[f];
+    }
+    turn
 }
 
 #[inline(always)]
@@ -218,6 +281,15 @@ mod tests {
                     got
                 });
                 prop_assert_eq!(&plain, &tabulated);
+                if let Ok(first) = usize::try_from(position) {
+                    let mut run = row.repeat(PERIOD + 2);
+                    let mut singly = run.clone();
+                    turners[0].turn_run(first, &mut run, row.len(), direction);
+                    for (position, row) in (position..).zip(singly.chunks_exact_mut(row.len())) {
+                        turners[1].turn(position, [row], direction);
+                    }
+                    prop_assert_eq!(run, singly);
+                }
                 prop_assert!(plain.iter().zip(&want).all(|(got, want)| (got - want).abs() < 2e-15));
             }
         }

@@ -11,5 +11,6 @@ mod pieces;
 mod refusals;
 mod rounding;
 mod scores;
+mod tokens;
 mod unit_vectors;
 mod whole;

@@ -56,6 +56,36 @@ fn one_other_norm_brings_the_ordinary_plan_back() {
 }
 
 #[test]
+fn a_row_too_small_to_square_counts_as_zero() {
+    let mut case = unit_case(1, [700, 700], [4, 3], 8.0, 1);
+    for tensor in &mut case.tensors[..2] {
+        tensor
+            .slice_mut(s![0, 0, 650, ..])
+            .mapv_inplace(|x| 1e-162 * x);
+    }
+    let attention = case.attention().method(Method::Polynomial);
+    assert_eq!(features(&case.check::<f64>(&attention)), 1245);
+}
+
+#[test]
+fn a_diagonal_in_f32_is_paid_for_and_needs_f32_input_and_a_loose_tolerance() {
+    let mut case = unit_case(1, [1500, 1500], [4, 3], 8.0, 5);
+    case.tensors[2].mapv_inplace(|x| f64::from(x as f32 + 1000.0));
+    for (tolerance, price) in [(1e-3, 16.0 * f64::from(f32::EPSILON)), (5e-5, 0.0)] {
+        let attention = case
+            .attention()
+            .method(Method::Polynomial)
+            .tolerance(tolerance);
+        let [single, double] = [case.check::<f32>(&attention), case.check::<f64>(&attention)]
+            .map(|report| report.plans[0].relative_error);
+        assert!(
+            (single - double - price).abs() < 1e-12,
+            "{single} and {double}"
+        );
+    }
+}
+
+#[test]
 fn a_stated_bound_uses_them_only_if_told_and_then_keeps_earlier_rows() {
     let mut case = unit_case(1, [1200, 1200], [4, 3], 8.0, 2);
     let stated = case.attention().method(Method::Polynomial).logit_bound(8.0);

@@ -55,7 +55,9 @@ impl<T: Real> Job<'_, T> {
                 let [totals, shifts] =
                     sums.pieces([rows.len() * (self.value_width() + 1), rows.len()])?;
                 let pairs = Pairs {
-                    job: self,
+                    widths: self.widths(),
+                    levels: self.levels,
+                    scores: &self.scores,
                     kernels: &*kernels,
                     spans: self.spans,
                     rows: rows.clone(),
@@ -107,7 +109,9 @@ impl<T: Real> Job<'_, T> {
                 let place = entries(&rows, panel.start, 1);
                 let [sums] = owner.query_sums.pieces([rows.len() * width])?;
                 let pairs = Pairs {
-                    job: self,
+                    widths: self.widths(),
+                    levels: self.levels,
+                    scores: &self.scores,
                     kernels: &*kernels,
                     spans: self.spans.within(keys),
                     rows: rows.clone(),

@@ -10,7 +10,7 @@ use super::levels::TileLevels;
 use super::tile::Tile;
 use crate::backend::Kernels;
 use crate::blocking::{MAX_TILE_ROWS, key_panel_rows, tile_rows};
-use crate::job::{Backward, Job, Panels, Span, Spans, Tokens, entries, runs};
+use crate::job::{Backward, JobLevels, Panels, Scores, Span, Spans, Tokens, entries, runs};
 use crate::simd::Buffer;
 use crate::{Error, Real};
 
@@ -21,8 +21,22 @@ pub(crate) struct Space<T> {
     key_sums: Buffer<T>,
 }
 
+/// Keys with their values, on demand.
+pub(crate) trait KeyPanels<T> {
+    fn panel(&mut self, rows: Range<usize>) -> Result<Tokens<'_, T>, Error>;
+}
+
+impl<T: Real> KeyPanels<T> for Panels<'_, T> {
+    fn panel(&mut self, rows: Range<usize>) -> Result<Tokens<'_, T>, Error> {
+        self.get(rows)
+    }
+}
+
 pub(crate) struct Pairs<'a, T> {
-    pub job: &'a Job<'a, T>,
+    /// Those of keys and of values.
+    pub widths: [usize; 2],
+    pub levels: Option<JobLevels<'a>>,
+    pub scores: &'a Scores<'a, T>,
     pub kernels: &'a dyn Kernels<T>,
     /// Those of the job, or narrower.
     pub spans: Spans<'a>,
@@ -37,18 +51,19 @@ impl<T: Real> Pairs<'_, T> {
     /// Fills `totals`. Without `shifts`, logits are taken to be bounded.
     pub(crate) fn forward(
         &self,
-        keys: &mut Panels<'_, T>,
+        keys: &mut dyn KeyPanels<T>,
         totals: &mut [T],
         mut shifts: Option<&mut [T]>,
         space: &mut Space<T>,
     ) -> Result<(), Error> {
-        let columns = self.job.value_width() + 1;
+        let [_, value_width] = self.widths;
+        let columns = value_width + 1;
         totals.fill(T::zero());
         if let Some(maxima) = &mut shifts {
             maxima.fill(T::neg_infinity());
         }
         for panel in self.key_panels() {
-            self.each_tile(&panel, keys.get(panel.clone())?, |tile, rows| {
+            self.each_tile(&panel, keys.panel(panel.clone())?, |tile, rows| {
                 let gathered = Gathered {
                     fresh: self.spans.at(self.rows.start + rows.start).start >= panel.start,
                     totals: &mut totals[entries(&rows, 0, columns)],
@@ -68,20 +83,19 @@ impl<T: Real> Pairs<'_, T> {
     /// Fills `query_sums`, and hands the terms of keys and values to their sinks.
     pub(crate) fn backward(
         &self,
-        keys: &mut Panels<'_, T>,
+        keys: &mut dyn KeyPanels<T>,
         cotangents: Cotangents<'_, T>,
         query_sums: &mut [T],
         sinks: &Backward<'_, T>,
         space: &mut Space<T>,
     ) -> Result<(), Error> {
-        let width = self.job.width();
-        let value_width = self.job.value_width();
+        let [width, value_width] = self.widths;
         query_sums.fill(T::zero());
         for panel in self.key_panels() {
-            let level_width = usize::from(self.job.levels.is_some());
+            let level_width = usize::from(self.levels.is_some());
             let lengths = [width, value_width, level_width].map(|width| panel.len() * width);
             let [key_sums, value_sums, level_sums] = space.key_sums.zeroed_pieces(lengths)?;
-            self.each_tile(&panel, keys.get(panel.clone())?, |tile, rows| {
+            self.each_tile(&panel, keys.panel(panel.clone())?, |tile, rows| {
                 let outputs = Outputs {
                     queries: &mut query_sums[entries(&rows, 0, width)],
                     keys: key_sums,
@@ -103,7 +117,7 @@ impl<T: Real> Pairs<'_, T> {
 
     /// The cuts lie on a fixed grid, so a row's sum does not depend on the rows packed with it.
     fn key_panels(&self) -> impl Iterator<Item = Range<usize>> {
-        let size = key_panel_rows::<T>(self.job.width() + self.job.value_width());
+        let size = key_panel_rows::<T>(self.widths.iter().sum());
         let keys = self.spans.keys_of(&self.rows);
         runs(keys.start / size * size..keys.end, size)
             .map(move |cell| cell.start.max(keys.start)..cell.end)
@@ -126,14 +140,13 @@ impl<T: Real> Pairs<'_, T> {
             }
             let table = &mut table[..rows.len()];
             spans.fill(rows.start, panel.start, table);
-            let levels =
-                (self.job.levels).map(|all| TileLevels::new(all, rows.clone(), panel.start));
+            let levels = (self.levels).map(|all| TileLevels::new(all, rows.clone(), panel.start));
             let tile = Tile {
                 queries: &self.queries[entries(&rows, self.rows.start, keys.width)],
                 spans: table,
                 keys,
                 levels: levels.as_ref(),
-                scores: &self.job.scores,
+                scores: self.scores,
                 first_row: rows.start,
                 first_key: panel.start,
             };

@@ -67,6 +67,10 @@ impl<T> Job<'_, T> {
         self.queries.width()
     }
 
+    pub(crate) fn widths(&self) -> [usize; 2] {
+        [self.width(), self.value_width()]
+    }
+
     pub(crate) fn value_width(&self) -> usize {
         self.keys.payload.width()
     }

@@ -1,17 +1,23 @@
 //! `state[m][c] += Σ_j φ_m(point_j) · payload_j[c]`.
 //!
-//! Tokens lie across lanes. A block of the state stays in registers over a long tile, so its lanes
-//! are summed rarely. The totals join the state in `f64`.
+//! Tokens lie across lanes. In each block, an outer row times a column of the payload is a *term*,
+//! and the state gets the dot products of all terms with all inner rows. It holds them in `f64`.
 
-use super::basis::{Basis, with_group};
-use crate::job::Tokens;
+use std::ops::Range;
+
+use super::basis::Basis;
+use crate::job::{Tokens, runs};
 use crate::simd::{Buffer, Lanes, lane_sums};
 use crate::{Error, Real};
 
-/// The most bytes in a row of a tile, so that the payload stays in the first-level cache.
+/// The most bytes in a row of a tile, so that the terms stay in the first-level cache.
 const ROW_BYTES: usize = 2048;
 /// The longest chain of roundings before a sum joins the state.
 const MAX_VECTORS: usize = 64;
+/// The inner rows that meet all terms in turn, from the second-level cache.
+const INNER_ROWS: usize = 120;
+/// The terms that are formed at a time.
+const TERMS: usize = 9;
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(
     simd: S,
@@ -21,138 +27,145 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     scratch: &mut Buffer<T>,
 ) -> Result<(), Error> {
     let longest = MAX_VECTORS.min(ROW_BYTES / size_of::<S::Vector>());
+    let columns = basis.columns;
     for tile in tokens.chunks(longest * S::LANES) {
         // An odd length keeps the rows from sharing cache sets.
         let vectors = tile.len().div_ceil(S::LANES);
         let stride = vectors | 1;
-        let [table, payload, by_token] = scratch.pieces(
-            [basis.table.len(), basis.padded_columns, 9].map(|rows| rows * stride * S::LANES),
-        )?;
-        let (table, payload) = simd.enter(
+        let [table, payload, terms] = scratch
+            .pieces([basis.table.len(), columns, TERMS].map(|rows| rows * stride * S::LANES))?;
+        simd.enter(
             #[inline(always)]
-            move || {
-                (
-                    basis.fill_table(simd, tile.points, table, stride),
-                    tile.payload_lanes(simd, basis, payload, stride),
-                )
+            || {
+                let table = basis.table.fill(simd, tile.points, table, stride);
+                let payload = tile.payload_lanes(simd, basis, payload, stride);
+                let terms: &mut [S::Vector] = bytemuck::cast_slice_mut(terms);
+                let panels = (basis.blocks.iter()).flat_map(|block| {
+                    runs(block.inner.clone(), INNER_ROWS).map(move |inner| (block, inner))
+                });
+                for (block, inner) in panels {
+                    let step = block.outer.len() * columns;
+                    let start =
+                        block.rows.start * columns + (inner.start - block.inner.start) * step;
+                    for cut in cuts(step) {
+                        for (term, row) in cut.clone().zip(terms.chunks_exact_mut(stride)) {
+                            let outer = &table[(block.outer.start + term / columns) * stride..];
+                            let column = &payload[term % columns * stride..];
+                            for ((product, a), b) in row.iter_mut().zip(outer).zip(column) {
+                                *product = simd.mul(*a, *b);
+                            }
+                        }
+                        let products = Products {
+                            inner: &table[inner.start * stride..inner.end * stride],
+                            terms: &terms[..cut.len() * stride],
+                            vectors,
+                            stride,
+                            step,
+                        };
+                        products.add_to(simd, &mut state[start + cut.start..]);
+                    }
+                }
             },
         );
-        // Lanes past the last token hold the monomials of zero, and must not count.
-        let plain_sums = tile.ends_in_one(basis) && tile.len().is_multiple_of(S::LANES);
-        for (columns, state) in basis.split(state) {
-            let by_token = &mut bytemuck::cast_slice_mut(by_token)[..vectors * columns.len()];
-            let group = Group {
-                halves: &basis.halves,
-                table,
-                payload: &payload[columns.start * stride..],
-                stride,
-                ends_in_one: plain_sums && columns.end == basis.columns,
-            };
-            with_group!(columns, W => add_group::<T, S, W>(simd, group, by_token, state));
-        }
     }
     Ok(())
 }
 
-/// A tile's table of halves, and its payload from one group of columns on.
+/// Cuts terms into runs of at most [`TERMS`], so that as many as can be go by fours, and the rest by threes.
+fn cuts(terms: usize) -> impl Iterator<Item = Range<usize>> {
+    let first = [8, 9, 6, 7][terms % 4].min(terms);
+    std::iter::once(0..first).chain(runs(first..terms, 8))
+}
+
+/// Rows of `vectors` vectors that lie `stride` apart.
 #[derive(Clone, Copy)]
-struct Group<'a, V> {
-    halves: &'a [[u32; 2]],
-    table: &'a [V],
-    payload: &'a [V],
+struct Products<'a, V> {
+    inner: &'a [V],
+    terms: &'a [V],
+    vectors: usize,
     stride: usize,
-    /// The last column needs only additions, which some processors do beside multiplications.
-    ends_in_one: bool,
+    /// The distance in the state from one inner row to the next.
+    step: usize,
 }
 
-fn add_group<T: Real, S: Lanes<T>, const W: usize>(
-    simd: S,
-    group: Group<'_, S::Vector>,
-    by_token: &mut [S::Vector],
-    state: &mut [f64],
-) {
-    // Token-major, so that the inner loop walks one pointer.
-    let by_token = by_token.as_chunks_mut::<W>().0;
-    simd.enter(
-        #[inline(always)]
-        || {
-            for (vector, columns) in by_token.iter_mut().enumerate() {
-                for (c, column) in columns.iter_mut().enumerate() {
-                    *column = group.payload[c * group.stride + vector];
-                }
-            }
-        },
-    );
-    if W % 2 == 1 && group.ends_in_one {
-        by_registers::<T, S, W, true>(simd, group, by_token, state)
-    } else {
-        by_registers::<T, S, W, false>(simd, group, by_token, state)
-    }
-}
-
-fn by_registers<T: Real, S: Lanes<T>, const W: usize, const ONE: bool>(
-    simd: S,
-    group: Group<'_, S::Vector>,
-    payload: &[[S::Vector; W]],
-    state: &mut [f64],
-) {
-    simd.enter(
-        #[inline(always)]
-        move || match (S::MANY_REGISTERS, W) {
-            (true, 7..) => blocks::<T, S, 3, W, ONE>(simd, group, payload, state),
-            (true, _) => blocks::<T, S, 4, W, ONE>(simd, group, payload, state),
-            (false, 7..) => blocks::<T, S, 1, W, ONE>(simd, group, payload, state),
-            (false, _) => blocks::<T, S, 2, W, ONE>(simd, group, payload, state),
-        },
-    );
-}
-
-/// `M` monomials by `W` columns at a time.
-#[inline(always)]
-fn blocks<T: Real, S: Lanes<T>, const M: usize, const W: usize, const ONE: bool>(
-    simd: S,
-    Group {
-        halves,
-        table,
-        stride,
-        ..
-    }: Group<'_, S::Vector>,
-    payload: &[[S::Vector; W]],
-    state: &mut [f64],
-) {
-    for (halves, state) in halves
-        .as_chunks::<M>()
-        .0
-        .iter()
-        .zip(state.chunks_exact_mut(M * W))
-    {
-        let mut rows = [[&table[..payload.len()]; 2]; M];
-        for m in 0..M {
-            for half in 0..2 {
-                rows[m][half] = &table[halves[m][half] as usize * stride..][..payload.len()];
-            }
-        }
-        let mut sums = [[simd.zero(); W]; M];
-        for vector in 0..payload.len() {
-            let mut features = [simd.zero(); M];
-            for m in 0..M {
-                features[m] = simd.mul(rows[m][0][vector], rows[m][1][vector]);
-            }
-            for c in 0..W {
-                for m in 0..M {
-                    sums[m][c] = if ONE && c == W - 1 {
-                        simd.add(features[m], sums[m][c])
-                    } else {
-                        simd.mul_add(features[m], payload[vector][c], sums[m][c])
+impl<V: Copy> Products<'_, V> {
+    fn add_to<T: Real, S: Lanes<T, Vector = V>>(self, simd: S, state: &mut [f64]) {
+        let rows = self.inner.len() / self.stride;
+        let terms = self.terms.len() / self.stride;
+        simd.enter(
+            #[inline(always)]
+            move || {
+                let mut row = 0;
+                while row < rows {
+                    row += match rows - row {
+                        6.. if S::MANY_REGISTERS => self.rows::<T, S, 6>(simd, row, terms, state),
+                        3 | 5.. => self.rows::<T, S, 3>(simd, row, terms, state),
+                        2.. => self.rows::<T, S, 2>(simd, row, terms, state),
+                        _ => self.rows::<T, S, 1>(simd, row, terms, state),
                     };
                 }
+            },
+        );
+    }
+
+    #[inline(always)]
+    fn rows<T: Real, S: Lanes<T, Vector = V>, const R: usize>(
+        self,
+        simd: S,
+        row: usize,
+        terms: usize,
+        state: &mut [f64],
+    ) -> usize {
+        let mut term = 0;
+        while term < terms {
+            term += match terms - term {
+                3 | 6 | 9 => self.registers::<T, S, R, 3>(simd, row, term, state),
+                4.. => self.registers::<T, S, R, 4>(simd, row, term, state),
+                _ => self.registers::<T, S, R, 1>(simd, row, term, state),
+            };
+        }
+        R
+    }
+
+    /// `R` inner rows by `C` terms. Returns `C`.
+    #[inline(always)]
+    fn registers<T: Real, S: Lanes<T, Vector = V>, const R: usize, const C: usize>(
+        self,
+        simd: S,
+        row: usize,
+        term: usize,
+        state: &mut [f64],
+    ) -> usize {
+        let mut inner = [&self.inner[..self.vectors]; R];
+        let mut terms = [&self.terms[..self.vectors]; C];
+        for r in 0..R {
+            simd.prefetch(
+                state[(row + r) * self.step + term + C - 1..]
+                    .as_ptr()
+                    .cast(),
+            );
+            inner[r] = &self.inner[(row + r) * self.stride..][..self.vectors];
+        }
+        for c in 0..C {
+            terms[c] = &self.terms[(term + c) * self.stride..][..self.vectors];
+        }
+        let mut sums = [[simd.zero(); C]; R];
+        for vector in 0..self.vectors {
+            for c in 0..C {
+                for r in 0..R {
+                    sums[r][c] = simd.mul_add(inner[r][vector], terms[c][vector], sums[r][c]);
+                }
             }
         }
-        for (entry, total) in state
-            .iter_mut()
-            .zip(lane_sums(simd, sums.as_flattened_mut()))
-        {
-            *entry += total.widen();
+        let totals = lane_sums(simd, sums.as_flattened_mut());
+        for r in 0..R {
+            let entries = &mut state[(row + r) * self.step + term..][..C];
+            let mut updated = [0.0; C];
+            for c in 0..C {
+                updated[c] = entries[c] + totals[r * C + c].widen();
+            }
+            entries.copy_from_slice(&updated);
         }
+        C
     }
 }

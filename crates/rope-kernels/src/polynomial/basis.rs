@@ -1,35 +1,36 @@
 //! Monomials as the kernels want them, and the layout of a state.
 //!
-//! Each monomial is the product of two rows of a small table, which holds the monomials up to half
-//! the degree. So features cost one multiplication each, are never stored, and need no branch.
+//! The monomials fall into a few *blocks*. Each is all products of a short run of rows of the
+//! [`Table`], the *outer* ones, with a long run from its other half, the *inner* ones. So the kernels
+//! are products of dense matrices, and no feature is ever formed.
 //!
-//! A state has one row for each monomial. Its columns come in groups that fit the registers, and it
-//! is stored group after group, each row-major. A weighted state is row-major as a whole.
+//! A state has one row for each monomial: block by block, and within a block by inner row.
 
 use std::ops::Range;
-use std::slice::ChunksExactMut;
 
 use lowrank::Monomials;
 
-use crate::simd::{Lanes, to_lanes};
+use super::table::Table;
 use crate::{Error, Real, require};
 
-/// Monomials are padded to a multiple of this, which every kernel's block divides.
-const BLOCK: usize = 12;
-pub(super) const WIDEST_GROUP: usize = 9;
+#[derive(Clone, Debug)]
+pub(super) struct Block {
+    pub outer: Range<usize>,
+    pub inner: Range<usize>,
+    /// Its rows of a state.
+    pub rows: Range<usize>,
+}
 
 #[derive(Clone, Debug)]
 pub struct Basis {
-    pub(super) width: usize,
     /// The columns of a state: the values, then a 1.
     pub(super) columns: usize,
-    pub(super) padded_columns: usize,
-    /// The halves of each row of the table.
-    pub(super) table: Vec<[u32; 2]>,
-    /// The halves of each monomial in use, padded.
-    pub(super) halves: Vec<[u32; 2]>,
+    pub(super) table: Table,
+    pub(super) blocks: Vec<Block>,
     /// Where each monomial in use stands in the graded order of all.
     pub(super) places: Vec<u32>,
+    /// The way back, for those in use.
+    pub(super) rows: Vec<u32>,
     /// The weights of all monomials, in graded order.
     pub(super) weights: Vec<f64>,
     /// The degrees not in use. Above them lie `kept_degrees` more.
@@ -37,86 +38,108 @@ pub struct Basis {
     pub(super) kept_degrees: usize,
 }
 
-/// Groups of 8 columns, and a last one of 3, 5, 7 or 9 that may reach past the end.
-pub(super) fn groups(columns: usize) -> impl Iterator<Item = Range<usize>> {
-    let mut start = 0;
-    std::iter::from_fn(move || {
-        let width = match columns.checked_sub(start)? {
-            0 => return None,
-            8 | 10.. => 8,
-            rest => rest.max(3) | 1,
-        };
-        start += width;
-        Some(start - width..start)
-    })
-}
-
-/// Evaluates an expression in which the constant `W` is the width of a group.
-macro_rules! with_group {
-    ($group:expr, $width:ident => $body:expr) => {
-        with_group!($group, $width => $body, 3, 5, 7, 8, 9)
-    };
-    ($group:expr, $width:ident => $body:expr, $($value:literal),*) => {
-        match $group.len() {
-            $($value => {
-                const $width: usize = $value;
-                $body
-            })*
-            _ => unreachable!("`groups` makes no other width"),
+/// The outer and inner rows for these degrees. The half with the lower degree is the outer one.
+fn cover(table: &Table, degrees: Range<usize>) -> Vec<[Range<usize>; 2]> {
+    let [low, high] = &table.halves;
+    let split = degrees.end.div_ceil(2);
+    let sides = [
+        (low, 0..split, high, 0),
+        (high, 0..degrees.end - split, low, split),
+    ];
+    let mut blocks = Vec::new();
+    for (outer_half, outer_degrees, inner_half, least) in sides {
+        for outer in outer_degrees {
+            let mut inner = degrees.start.saturating_sub(outer).max(least)..degrees.end - outer;
+            // The table leaves out the highest degree, which would be most of it.
+            let is_past_table = outer == 0 && inner.end > table.degree() + 1;
+            inner.end -= usize::from(is_past_table);
+            blocks.push([outer_half.rows(outer..outer + 1), inner_half.rows(inner)]);
+            if is_past_table {
+                let raised = inner_half.raised(table.degree());
+                blocks.extend(raised.map(|(channel, rows)| [channel..channel + 1, rows]));
+            }
         }
-    };
+    }
+    blocks
 }
-pub(super) use with_group;
 
 impl Basis {
     /// The basis of `p(<q, k>)`, given the coefficients of `p`. It uses the degrees 0 and 1, and the
-    /// highest `kept_degrees`. If that is all, the basis of a lower degree from the same `monomials`
-    /// starts this one.
+    /// highest `kept_degrees`.
     pub(super) fn new(
         monomials: &Monomials,
         [width, value_width]: [usize; 2],
         coefficients: &[f64],
         kept_degrees: usize,
-    ) -> Self {
-        let mut table: Vec<[u32; 2]> = monomials
-            .halves()
-            .into_iter()
-            .map(|pair| pair.map(|row| row as u32))
+    ) -> Result<Self, Error> {
+        let degrees = coefficients.len();
+        let table = Table::new(width, degrees.saturating_sub(2))
+            .map_err(|error| Error::TooLarge(error.to_string()))?;
+        let dropped = 2..degrees.saturating_sub(kept_degrees).max(2);
+        let in_use = match dropped.is_empty() {
+            true => [0..0, 0..degrees],
+            false => [0..dropped.start, dropped.end..degrees],
+        };
+        let mut end = 0;
+        let blocks = (in_use.into_iter().flat_map(|run| cover(&table, run)))
+            .filter(|[outer, inner]| !outer.is_empty() && !inner.is_empty())
+            .map(|[outer, inner]| {
+                let rows = end..end + outer.len() * inner.len();
+                end = rows.end;
+                Block { outer, inner, rows }
+            })
             .collect();
-        let weights = monomials.weights(coefficients);
-        let mut places: Vec<u32> = (0..weights.len() as u32).collect();
-        // Past the table, the order within a degree is free. Neighbours use few rows of the table,
-        // which stay in cache, but not the very same, so that their updates need not wait.
-        for degree in monomials.degree().div_ceil(2) + 1..coefficients.len() {
-            places[monomials.up_to(degree - 1)..monomials.up_to(degree)].sort_by_key(|&place| {
-                let [low, high] = table[place as usize];
-                (low / 6, high / 2, (low + high) % 2, low)
-            });
-        }
-        let dropped = 2..coefficients.len().saturating_sub(kept_degrees).max(2);
-        if !dropped.is_empty() {
-            places.drain(monomials.up_to(1)..monomials.up_to(dropped.end - 1));
-        }
-        let mut halves: Vec<_> = places.iter().map(|&place| table[place as usize]).collect();
-        halves.resize(places.len().next_multiple_of(BLOCK), [0, 0]);
-        table.truncate(monomials.up_to((coefficients.len() / 2).max(1)));
-        table.shrink_to_fit();
-        let columns = value_width + 1;
-        Self {
-            width,
-            columns,
-            padded_columns: groups(columns).map(|group| group.len()).sum(),
+        let mut basis = Self {
+            columns: value_width + 1,
             table,
-            halves,
-            places,
-            weights,
+            blocks,
+            places: Vec::new(),
+            rows: Vec::new(),
+            weights: monomials.weights(coefficients),
             dropped,
             kept_degrees,
+        };
+        basis.places = basis.graded_places(monomials);
+        basis.rows = vec![0; basis.weights.len()];
+        for (row, &place) in basis.places.iter().enumerate() {
+            basis.rows[place as usize] = row as u32;
         }
+        Ok(basis)
+    }
+
+    /// Within its degree, the product of the channels `c₁ ≤ c₂ ≤ …` has the rank `Σ_k C(c_k + k − 1, k)`.
+    fn graded_places(&self, monomials: &Monomials) -> Vec<u32> {
+        let term = |k: usize, channel: usize| {
+            (channel.checked_sub(1)).map_or(0, |lower| Monomials::count(lower, k) as usize)
+        };
+        let terms: Vec<Vec<usize>> = (1..=monomials.degree())
+            .map(|k| (0..self.width()).map(|channel| term(k, channel)).collect())
+            .collect();
+        let mut factors = Vec::new();
+        let place = |pair: [usize; 2]| {
+            factors.clear();
+            factors.extend(self.table.factors(pair));
+            let rank = (factors.iter().rev().zip(&terms)).map(|(&channel, terms)| terms[channel]);
+            let lower = factors.len().checked_sub(1);
+            (lower.map_or(0, |degree| monomials.up_to(degree)) + rank.sum::<usize>()) as u32
+        };
+        self.pairs().map(place).collect()
+    }
+
+    /// The inner and the outer row of each monomial in use.
+    fn pairs(&self) -> impl Iterator<Item = [usize; 2]> {
+        self.blocks.iter().flat_map(|block| {
+            (block.inner.clone())
+                .flat_map(|inner| block.outer.clone().map(move |outer| [inner, outer]))
+        })
+    }
+
+    pub(super) fn width(&self) -> usize {
+        self.table.width
     }
 
     pub(super) fn state_len(&self) -> usize {
-        self.halves.len() * self.padded_columns
+        self.places.len() * self.columns
     }
 
     pub(super) fn check_state(&self, state: &[f64]) -> Result<(), Error> {
@@ -126,106 +149,44 @@ impl Basis {
         )
     }
 
-    /// Each group of columns with its part of `state`.
-    pub(super) fn split<'s>(
-        &self,
-        mut state: &'s mut [f64],
-    ) -> impl Iterator<Item = (Range<usize>, &'s mut [f64])> {
-        groups(self.columns).map(move |group| {
-            let (part, rest) =
-                std::mem::take(&mut state).split_at_mut(group.len() * self.halves.len());
-            state = rest;
-            (group, part)
-        })
+    /// The row of `state` for the monomial at `place`.
+    #[inline(always)]
+    pub(super) fn row<'s>(&self, state: &'s [f64], place: u32) -> &'s [f64] {
+        &state[self.rows[place as usize] as usize * self.columns..][..self.columns]
     }
 
-    /// `diag(weights) · state`. The state may belong to a basis of higher degree. Neither may drop one.
+    /// `diag(weights) · state`. The state belongs to `source`, which uses all of these monomials.
     #[inline(always)]
-    pub(super) fn weigh<T: Real>(&self, state: &[f64], weighted: &mut [T]) {
-        let monomials = state.len() / self.padded_columns;
-        for group in groups(self.columns) {
-            let rows = &state[group.start * monomials..];
-            let scaled = weighted.chunks_exact_mut(self.padded_columns);
-            with_group!(group, W => scale_rows::<T, W>(rows, self, scaled, group.start));
-        }
+    pub(super) fn weigh<T: Real>(&self, source: &Self, state: &[f64], weighted: &mut [T]) {
+        crate::with_width!(self.columns - 1, |value_width| {
+            for (scaled, &place) in weighted.chunks_exact_mut(value_width + 1).zip(&self.places) {
+                // Without this barrier the compiler puts rows across lanes, and gathers them.
+                std::hint::black_box(());
+                let weight = self.weights[place as usize];
+                for (scaled, entry) in scaled
+                    .iter_mut()
+                    .zip(&source.row(state, place)[..=value_width])
+                {
+                    *scaled = T::narrow(entry * weight);
+                }
+            }
+        });
     }
 
     /// Multiplies the row of each monomial by `factor` to the power of its degree.
     pub(super) fn rescale(&self, state: &mut [f64], factor: f64) {
-        let mut powers = vec![1.0; self.halves.len()];
-        for (row, &[low, high]) in self.halves.iter().enumerate() {
-            powers[row] = if low == 0 && high > 0 {
-                factor
-            } else {
-                powers[low as usize] * powers[high as usize]
-            };
-        }
-        for (group, state) in self.split(state) {
-            for (row, power) in state.chunks_exact_mut(group.len()).zip(&powers) {
-                row.iter_mut().for_each(|entry| *entry *= power);
-            }
+        let mut powers = vec![0.0; self.table.len()];
+        (self.table).fill_one(&vec![factor; self.width()], &mut powers);
+        for (row, [inner, outer]) in state.chunks_exact_mut(self.columns).zip(self.pairs()) {
+            let power = powers[inner] * powers[outer];
+            row.iter_mut().for_each(|entry| *entry *= power);
         }
     }
 
     /// Multiplies the columns of the values by `factor`.
     pub(super) fn rescale_values(&self, state: &mut [f64], factor: f64) {
-        for (group, state) in self.split(state) {
-            let values = group.len().min(self.columns - 1 - group.start);
-            for row in state.chunks_exact_mut(group.len()) {
-                row[..values].iter_mut().for_each(|entry| *entry *= factor);
-            }
-        }
-    }
-
-    /// Fills the table for `points`, in rows of `vectors` vectors. Lanes past the last point hold
-    /// the monomials of zero.
-    #[inline(always)]
-    pub(super) fn fill_table<'t, T: Real, S: Lanes<T>>(
-        &self,
-        simd: S,
-        points: &[T],
-        table: &'t mut [T],
-        vectors: usize,
-    ) -> &'t [S::Vector] {
-        let stride = vectors * S::LANES;
-        table[..stride].fill(T::one());
-        to_lanes(
-            simd,
-            (points, self.width),
-            (&mut table[stride..], stride),
-            stride,
-        );
-        let table: &mut [S::Vector] =
-            bytemuck::cast_slice_mut(&mut table[..self.table.len() * stride]);
-        for row in self.width + 1..self.table.len() {
-            let (earlier, rest) = table.split_at_mut(row * vectors);
-            let [low, high] = self.table[row];
-            let low = &earlier[low as usize * vectors..][..vectors];
-            let high = &earlier[high as usize * vectors..][..vectors];
-            for ((product, low), high) in rest.iter_mut().zip(low).zip(high) {
-                *product = simd.mul(*low, *high);
-            }
-        }
-        table
-    }
-}
-
-#[inline(always)]
-fn scale_rows<T: Real, const W: usize>(
-    rows: &[f64],
-    basis: &Basis,
-    scaled: ChunksExactMut<'_, T>,
-    column: usize,
-) {
-    let scales = basis
-        .places
-        .iter()
-        .map(|&place| basis.weights[place as usize]);
-    for ((row, scale), scaled) in rows.as_chunks::<W>().0.iter().zip(scales).zip(scaled) {
-        // Without this barrier the compiler puts rows across lanes, and gathers them.
-        std::hint::black_box(());
-        for (scaled, entry) in scaled[column..][..W].iter_mut().zip(row) {
-            *scaled = T::narrow(entry * scale);
+        for row in state.chunks_exact_mut(self.columns) {
+            (row[..self.columns - 1].iter_mut()).for_each(|entry| *entry *= factor);
         }
     }
 }

@@ -4,7 +4,7 @@ use std::f64::consts::LN_2;
 
 use lowrank::Monomials;
 
-use super::basis::{Basis, groups};
+use super::basis::Basis;
 use super::sphere::{GRADIENT_DEGREES, Raising, Spheres, VALUE_DEGREES};
 use crate::job::check_widths;
 use crate::memory::with_room;
@@ -25,6 +25,7 @@ pub struct Expansion {
     pub(super) antiderivative: Basis,
     pub(super) thinning: Option<Thinning>,
     pub(super) has_brief_chunks: bool,
+    pub(super) has_single_diagonal: bool,
 }
 
 /// What an expansion on spheres needs besides.
@@ -96,17 +97,21 @@ impl Expansion {
             )
             .collect();
         let kept_degrees = radii.map_or(usize::MAX, |_| VALUE_DEGREES);
-        Ok(Self {
-            value_width,
-            has_brief_chunks: false,
-            polynomial: Basis::new(&monomials, widths, &base_two, kept_degrees),
-            antiderivative: Basis::new(&monomials, widths, &integrated, kept_degrees),
-            thinning: radii.map(|[query_radius, key_radius]| Thinning {
+        let thinning = radii.map(|[query_radius, key_radius]| {
+            Ok(Thinning {
                 raising: Raising::new(&monomials, width),
                 query_radius,
                 key_radius,
-                gradient: Basis::new(&monomials, widths, &integrated, GRADIENT_DEGREES),
-            }),
+                gradient: Basis::new(&monomials, widths, &integrated, GRADIENT_DEGREES)?,
+            })
+        });
+        Ok(Self {
+            value_width,
+            has_brief_chunks: false,
+            has_single_diagonal: false,
+            polynomial: Basis::new(&monomials, widths, &base_two, kept_degrees)?,
+            antiderivative: Basis::new(&monomials, widths, &integrated, kept_degrees)?,
+            thinning: thinning.transpose()?,
         })
     }
 
@@ -116,6 +121,16 @@ impl Expansion {
     pub fn with_brief_chunks(self) -> Self {
         Self {
             has_brief_chunks: true,
+            ..self
+        }
+    }
+
+    /// The same, but whether the exact pairs inside chunks are computed in `f32` is as given.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_single_diagonal(self, has_single_diagonal: bool) -> Self {
+        Self {
+            has_single_diagonal,
             ..self
         }
     }
@@ -162,22 +177,17 @@ impl Expansion {
         let Basis {
             places, weights, ..
         } = &self.polynomial;
-        let mut sum = 0.0;
-        for group in groups(self.polynomial.columns) {
-            let first = group.start * self.antiderivative.halves.len();
-            let [keys, queries] =
-                [keys, queries].map(|state| state[first..].chunks_exact(group.len()));
-            for ((key, query), &place) in keys.zip(queries).zip(places) {
-                let dot: f64 = key.iter().zip(query).map(|(a, b)| a * b).sum();
-                sum += weights[place as usize] * dot;
-            }
-        }
-        Ok(sum)
+        let term = |&place: &u32| {
+            let [key, query] = [keys, queries].map(|state| self.antiderivative.row(state, place));
+            let dot: f64 = key.iter().zip(query).map(|(a, b)| a * b).sum();
+            weights[place as usize] * dot
+        };
+        Ok(places.iter().map(term).sum())
     }
 
     /// Those of keys and of values.
     pub(crate) fn widths(&self) -> [usize; 2] {
-        [self.polynomial.width, self.value_width]
+        [self.polynomial.width(), self.value_width]
     }
 
     /// The basis that gradients are read with.

@@ -7,9 +7,15 @@
 //! Queries go in chunks. Keys that a chunk's first query sees come through the state, and the few
 //! others through the exact kernel.
 
+#![allow(
+    clippy::needless_range_loop,
+    reason = "counted loops are what unrolls into registers"
+)]
+
 pub(crate) mod accumulate;
 pub(crate) mod basis;
 mod chunks;
+mod diagonal;
 mod expansion;
 mod passes;
 mod payload;
@@ -17,8 +23,11 @@ pub(crate) mod pull_back;
 pub(crate) mod read;
 mod sphere;
 mod sweep;
+mod table;
+mod token;
 mod weighting;
 
 pub use expansion::Expansion;
 pub use passes::Carried;
+pub use token::TokenKernel;
 pub use weighting::Weighting;

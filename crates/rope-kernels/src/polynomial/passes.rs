@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use super::basis::Basis;
 use super::chunks::{Chunk, Step, chunks, key_steps, query_steps};
+use super::diagonal::{Diagonal, SingleSpace};
 use super::expansion::Expansion;
 use super::sweep::{Sweep, Worker, absorb};
 use super::weighting::{Weighting, by_fours};
 use crate::backend::Kernels;
 use crate::blocking::{BRIEF_CHUNK, LARGE_STATE, LARGE_STATE_ON_SPHERES, LONG_CHUNK, SHORT_CHUNK};
-use crate::exact::backward::Cotangents;
-use crate::exact::pairs::Pairs;
+use crate::exact::pairs::Space;
 use crate::job::{
     Backward, Job, JobLevels, Level, Levels, Panel, Panels, Side, Span, Tokens, TotalSink,
 };
@@ -128,7 +128,7 @@ impl<'a, T: Real> Schedule<'a, T> {
             "the polynomial takes no cap, no bias for each pair and no dropout",
         )?;
         require(
-            job.width() == basis.width && job.value_width() == expansion.value_width,
+            job.width() == basis.width() && job.value_width() == expansion.value_width,
             "the head's widths differ from the expansion's",
         )?;
         for state in [carried.keys, carried.queries].into_iter().flatten() {
@@ -152,26 +152,27 @@ impl<'a, T: Real> Schedule<'a, T> {
 
     /// The diagonal of chunk `index`. Its keys are mostly those that join the state next, so all of
     /// them are packed now, once.
-    fn diagonal<'p>(
+    fn diagonal<'p, 'k>(
         &'p self,
         index: usize,
-        queries: &'p [T],
-        keys: &mut Panels<'_, T>,
-        advance: &'p dyn Fn(usize) -> Result<(), Error>,
-    ) -> Result<Pairs<'p, T>, Error> {
+        keys: &'p mut Panels<'k, T>,
+        (space, single): (&'p mut Space<T>, &'p mut SingleSpace),
+        context: &'p Context<'p>,
+    ) -> Result<Diagonal<'p, 'k, T>, Error> {
         let Chunk { rows, held, .. } = &self.chunks[index];
         if let Some(next) = self.chunks.get(index + 1)
             && next.held.end - held.end <= LONG_CHUNK
         {
             keys.get(held.end..next.held.end)?;
         }
-        Ok(Pairs {
+        Ok(Diagonal {
             job: self.job,
-            kernels: &*self.kernels,
             spans: self.job.spans.within(held.end..usize::MAX),
             rows: rows.clone(),
-            queries,
-            advance,
+            keys,
+            space,
+            single: self.expansion.has_single_diagonal.then_some(single),
+            context,
         })
     }
 
@@ -193,11 +194,11 @@ impl<'a, T: Real> Schedule<'a, T> {
             let queries = panel.get(rows.clone())?;
             let [totals, shifts] =
                 (worker.sums).pieces([rows.len() * basis.columns, rows.len()])?;
-            let advance = |_| context.advance(0, 1);
-            let diagonal = self.diagonal(index, queries, &mut worker.sources, &advance)?;
-            diagonal.forward(&mut worker.sources, totals, None, &mut worker.space)?;
+            let spaces = (&mut worker.space, &mut worker.single);
+            (self.diagonal(index, &mut worker.sources, spaces, context)?)
+                .forward(queries, totals)?;
             if worker.has_state {
-                let queries = &queries[..readers.len() * basis.width];
+                let queries = &queries[..readers.len() * basis.width()];
                 let scratch = &mut worker.space.tile;
                 Weighting::add_read(
                     Weighting::reading(self.query_levels(), worker.reference),
@@ -247,19 +248,9 @@ impl<'a, T: Real> Schedule<'a, T> {
             let Chunk { rows, readers, .. } = &self.chunks[index];
             let queries = panels.get(rows.clone())?;
             let [sums] = worker.sums.pieces([rows.len() * queries.width])?;
-            let cotangents = Cotangents {
-                rows: queries.payload,
-                shifts: &[T::zero(); LONG_CHUNK][..rows.len()],
-            };
-            let advance = |_| context.advance(0, 1);
-            let diagonal = self.diagonal(index, queries.points, &mut worker.sources, &advance)?;
-            diagonal.backward(
-                &mut worker.sources,
-                cotangents,
-                sums,
-                pass,
-                &mut worker.space,
-            )?;
+            let spaces = (&mut worker.space, &mut worker.single);
+            (self.diagonal(index, &mut worker.sources, spaces, context)?)
+                .backward(queries, sums, pass)?;
             if worker.has_state {
                 let queries = queries.slice(0..readers.len());
                 let scratch = &mut worker.space.tile;

@@ -1,6 +1,9 @@
 //! `out_i[c] += Σ_m φ_m(point_i) · weighted[m][c]`, for as many columns as `out` has.
+//!
+//! The sum over a block's inner rows is taken in registers, and then multiplied by an outer row.
 
-use super::basis::{Basis, groups, with_group};
+use super::basis::Basis;
+use crate::blocking::TOKEN_VECTORS as V;
 use crate::simd::{Buffer, Lanes, from_lanes};
 use crate::{Error, Real};
 
@@ -12,75 +15,81 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     out: &mut [T],
     scratch: &mut Buffer<T>,
 ) -> Result<(), Error> {
-    simd.enter(
-        #[inline(always)]
-        || {
-            if S::MANY_REGISTERS {
-                tiles::<T, S, 2>(simd, basis, weighted, points, out, scratch)
-            } else {
-                tiles::<T, S, 1>(simd, basis, weighted, points, out, scratch)
-            }
-        },
-    )
-}
-
-/// `V` vectors of tokens at a time.
-#[inline(always)]
-fn tiles<T: Real, S: Lanes<T>, const V: usize>(
-    simd: S,
-    basis: &Basis,
-    weighted: &[T],
-    points: &[T],
-    out: &mut [T],
-    scratch: &mut Buffer<T>,
-) -> Result<(), Error> {
     let tile = V * S::LANES;
-    let columns = out.len() / (points.len() / basis.width);
-    let [table, results] =
-        scratch.pieces([basis.table.len() * tile, basis.padded_columns * tile])?;
-    for (points, out) in points
-        .chunks(tile * basis.width)
-        .zip(out.chunks_mut(tile * columns))
-    {
-        let table = basis.fill_table(simd, points, table, V).as_chunks::<V>().0;
-        for group in groups(columns) {
-            let results = &mut results[group.start * tile..group.end * tile];
-            with_group!(group, W => read_group::<T, S, V, W>(simd, basis, weighted, table, group.start, results));
-        }
+    let columns = out.len() / (points.len() / basis.width());
+    let [table, results] = scratch.pieces([basis.table.len() * tile, columns * tile])?;
+    for (points, out) in (points.chunks(tile * basis.width())).zip(out.chunks_mut(tile * columns)) {
+        results.fill(T::zero());
+        simd.enter(
+            #[inline(always)]
+            || {
+                let table = basis.table.fill(simd, points, table, V).as_chunks().0;
+                let results = bytemuck::cast_slice_mut(results).as_chunks_mut().0;
+                // High degrees first: their terms are the small ones.
+                for block in basis.blocks.iter().rev() {
+                    let rows = Rows {
+                        inner: &table[block.inner.clone()],
+                        weighted: &weighted[block.rows.start * basis.columns..],
+                        step: block.outer.len() * basis.columns,
+                    };
+                    for (index, outer) in table[block.outer.clone()].iter().enumerate() {
+                        let mut column = 0;
+                        while column < columns {
+                            let first = index * basis.columns + column;
+                            let results = &mut results[column..];
+                            column += match columns - column {
+                                5 | 9.. if S::MANY_REGISTERS => {
+                                    rows.add::<S, 5>(simd, first, outer, results)
+                                }
+                                4.. if S::MANY_REGISTERS => {
+                                    rows.add::<S, 4>(simd, first, outer, results)
+                                }
+                                3 | 5.. => rows.add::<S, 3>(simd, first, outer, results),
+                                2.. => rows.add::<S, 2>(simd, first, outer, results),
+                                _ => rows.add::<S, 1>(simd, first, outer, results),
+                            };
+                        }
+                    }
+                }
+            },
+        );
         from_lanes(simd, (results, tile), (out, columns));
     }
     Ok(())
 }
 
-/// `W` columns from `column` on, which stay in registers.
-#[inline(always)]
-fn read_group<T: Real, S: Lanes<T>, const V: usize, const W: usize>(
-    simd: S,
-    basis: &Basis,
-    weighted: &[T],
-    table: &[[S::Vector; V]],
-    column: usize,
-    results: &mut [T],
-) {
-    let mut sums = [[simd.zero(); V]; W];
-    // High degrees first: their terms are the small ones.
-    for (&[low, high], row) in basis
-        .halves
-        .iter()
-        .zip(weighted.chunks_exact(basis.padded_columns))
-        .rev()
-    {
-        let mut features = table[low as usize];
-        let high = &table[high as usize];
-        let row = &row[column..][..W];
-        for v in 0..V {
-            features[v] = simd.mul(features[v], high[v]);
-        }
-        for c in 0..W {
+/// A block's inner rows, and its weighted state with `step` entries for each.
+#[derive(Clone, Copy)]
+struct Rows<'a, T, Vector> {
+    inner: &'a [[Vector; V]],
+    weighted: &'a [T],
+    step: usize,
+}
+
+impl<T: Real, Vector: Copy> Rows<'_, T, Vector> {
+    /// For the `C` entries from `first` on, which belong to `outer`. Returns `C`.
+    #[inline(always)]
+    fn add<S: Lanes<T, Vector = Vector>, const C: usize>(
+        self,
+        simd: S,
+        first: usize,
+        outer: &[Vector; V],
+        results: &mut [[Vector; V]],
+    ) -> usize {
+        let mut sums = [[simd.zero(); V]; C];
+        for (row, inner) in self.inner.iter().enumerate().rev() {
+            let entries = &self.weighted[row * self.step + first..][..C];
             for v in 0..V {
-                sums[c][v] = simd.mul_add(features[v], simd.splat(row[c]), sums[c][v]);
+                for c in 0..C {
+                    sums[c][v] = simd.mul_add(inner[v], simd.splat(entries[c]), sums[c][v]);
+                }
             }
         }
+        for (result, sums) in results[..C].iter_mut().zip(sums) {
+            for v in 0..V {
+                result[v] = simd.mul_add(outer[v], sums[v], result[v]);
+            }
+        }
+        C
     }
-    results.copy_from_slice(bytemuck::cast_slice(&sums));
 }

@@ -12,12 +12,15 @@ use std::ops::Range;
 
 use lowrank::Monomials;
 
-use super::basis::{Basis, groups, with_group};
+use super::basis::Basis;
 use crate::Real;
 
 /// The highest degrees that values need, and that gradients need.
 pub(super) const VALUE_DEGREES: usize = 2;
 pub(super) const GRADIENT_DEGREES: usize = 4;
+
+/// The most columns that are folded together.
+pub(super) const GROUP: usize = 9;
 
 /// Multiplication by `‖x‖²`, on monomials in their graded order.
 #[derive(Clone, Debug)]
@@ -90,31 +93,47 @@ impl Spheres<'_> {
         weighted: &mut [Vec<T>],
         scratch: &mut Vec<f64>,
     ) {
-        let count = basis.weights.len();
-        for group in groups(basis.columns) {
-            scratch.resize(3 * count * group.len(), 0.0);
-            let state = &state[group.start * basis.halves.len()..];
-            with_group!(group, W => {
-                let (moments, rest) = scratch.as_chunks_mut::<W>().0.split_at_mut(count);
-                let (terms, lifted) = rest.split_at_mut(count);
-                self.complete(basis, state.as_chunks().0, moments);
-                for (reader, weighted) in readers.iter().zip(weighted.iter_mut()) {
-                    self.fold(reader, moments, terms, lifted);
-                    let rows = weighted.chunks_exact_mut(reader.padded_columns);
-                    for (row, &place) in rows.zip(&reader.places) {
-                        row[group.start..][..W].copy_from_slice(&terms[place as usize].map(T::narrow));
-                    }
-                }
-            });
+        let mut first = 0;
+        while first < basis.columns {
+            let state = (basis, state);
+            first += match basis.columns - first {
+                GROUP.. => self.group::<T, GROUP>(state, first, readers, weighted, scratch),
+                4.. => self.group::<T, 4>(state, first, readers, weighted, scratch),
+                _ => self.group::<T, 1>(state, first, readers, weighted, scratch),
+            };
         }
+    }
+
+    /// The `W` columns from `first` on. Returns `W`.
+    #[inline(always)]
+    fn group<T: Real, const W: usize>(
+        self,
+        (basis, state): (&Basis, &[f64]),
+        first: usize,
+        readers: &[&Basis],
+        weighted: &mut [Vec<T>],
+        scratch: &mut Vec<f64>,
+    ) -> usize {
+        let count = basis.weights.len();
+        scratch.resize(3 * count * W, 0.0);
+        let (moments, rest) = scratch.as_chunks_mut::<W>().0.split_at_mut(count);
+        let (terms, lifted) = rest.split_at_mut(count);
+        for (row, &place) in state.chunks_exact(basis.columns).zip(&basis.places) {
+            moments[place as usize].copy_from_slice(&row[first..][..W]);
+        }
+        self.complete(basis, moments);
+        for (reader, weighted) in readers.iter().zip(weighted) {
+            self.fold(reader, moments, terms, lifted);
+            for (row, &place) in weighted.chunks_exact_mut(basis.columns).zip(&reader.places) {
+                row[first..][..W].copy_from_slice(&terms[place as usize].map(T::narrow));
+            }
+        }
+        W
     }
 
     /// The state of all monomials: `Σ_c state[m·x_c²] = radius² · state[m]`.
     #[inline(always)]
-    fn complete<const W: usize>(self, basis: &Basis, state: &[[f64; W]], moments: &mut [[f64; W]]) {
-        for (row, &place) in state.iter().zip(&basis.places) {
-            moments[place as usize] = *row;
-        }
+    fn complete<const W: usize>(self, basis: &Basis, moments: &mut [[f64; W]]) {
         let inverse = self.source_radius.powi(-2);
         for degree in basis.dropped.clone().rev() {
             for place in self.raising.level(degree) {

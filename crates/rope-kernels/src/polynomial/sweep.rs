@@ -7,9 +7,10 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::basis::{Basis, WIDEST_GROUP};
+use super::basis::Basis;
 use super::chunks::{Step, joined};
-use super::sphere::Spheres;
+use super::diagonal::SingleSpace;
+use super::sphere::{GROUP, Spheres};
 use super::weighting::Weighting;
 use crate::blocking::{PIECE, SHORT_CHUNK};
 use crate::exact::pairs::Space;
@@ -120,6 +121,7 @@ pub(super) struct Worker<'a, T> {
     /// That of the state.
     pub reference: Level,
     pub space: Space<T>,
+    pub single: SingleSpace,
     /// For whatever levels multiply.
     pub terms: Buffer<T>,
     pub sums: Buffer<T>,
@@ -225,9 +227,10 @@ impl<'a, T: Real> Sweep<'a, T> {
             has_state: false,
             reference: Level::NONE,
             space: Space::default(),
+            single: SingleSpace::default(),
             terms: Buffer::default(),
             sums: Buffer::default(),
-            moments: with_room(moments * WIDEST_GROUP)?,
+            moments: with_room(moments * GROUP)?,
         })
     }
 
@@ -247,7 +250,7 @@ impl<'a, T: Real> Sweep<'a, T> {
                 }
                 None => {
                     for (basis, weighted) in self.readers.iter().zip(weighted) {
-                        basis.weigh(state, weighted);
+                        basis.weigh(self.basis, state, weighted);
                     }
                 }
             },

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::{Case, Data, FAR_FROM_EXP, assert_close, cases, naive_with_levels};
+use super::{Case, Data, FAR_FROM_EXP, assert_within, cases, naive_with_levels};
 use crate::blocking::SHORT_CHUNK;
 use crate::head::Collector;
 use crate::job::{
@@ -128,7 +128,12 @@ fn check<T: Real>(case: &Case, reach: usize, segment: usize, coefficients: Optio
     let table = spans(case, &data.visible, reach, segment);
     let span = |row: usize| table[row / case.group];
     data.visible.fill(case.keys);
-    let expansion = coefficients.map(|given| Expansion::new(case.widths, given).unwrap());
+    let single = case.seed.is_multiple_of(3);
+    let expansion = coefficients.map(|given| {
+        Expansion::new(case.widths, given)
+            .unwrap()
+            .with_single_diagonal(single)
+    });
     let levels = case.seed.is_multiple_of(2).then(|| levels(case, &table));
     let factor = |i: usize, j: usize| {
         (levels.as_ref()).map_or(1.0, |[queries, keys]| {
@@ -156,9 +161,13 @@ fn check<T: Real>(case: &Case, reach: usize, segment: usize, coefficients: Optio
             _ => factor(i, j) * (logit - shifts[i].widen()).exp2(),
         };
         let [want @ .., of_levels] = naive_with_levels(case.widths, &data, weight);
-        assert_close([totals, queries, keys, values], &want, &context);
+        let epsilon = match coefficients {
+            Some(_) if single => f64::from(f32::EPSILON),
+            _ => T::epsilon().widen(),
+        };
+        assert_within(epsilon, [totals, queries, keys, values], &want, &context);
         if levels.is_some() {
-            assert_close([level_sums], &[of_levels], &context);
+            assert_within(epsilon, [level_sums], &[of_levels], &context);
         }
         assert_eq!(Ok(got), run());
     }

@@ -9,7 +9,10 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use crate::{Context, Error, Expansion, Head, InstructionSet, Real, exact_backward, exact_forward};
+use crate::{
+    Context, Error, Expansion, Head, InstructionSet, Real, TokenKernel, exact_backward,
+    exact_forward,
+};
 
 #[derive(Clone, Debug)]
 struct Case {
@@ -143,10 +146,20 @@ fn assert_close<T: Real, const N: usize>(
     want: &[Vec<f64>; N],
     context: &Context<'_>,
 ) {
+    assert_within(T::epsilon().widen(), got, want, context);
+}
+
+/// For a computation with this machine epsilon.
+#[track_caller]
+fn assert_within<T: Real, const N: usize>(
+    epsilon: f64,
+    got: [&[T]; N],
+    want: &[Vec<f64>; N],
+    context: &Context<'_>,
+) {
     for (output, (got, want)) in got.iter().zip(want).enumerate() {
         assert_eq!(got.len(), want.len());
-        let allowed =
-            128.0 * T::epsilon().widen() * want.iter().fold(1.0, |size, x| x.abs().max(size));
+        let allowed = 128.0 * epsilon * want.iter().fold(1.0, |size, x| x.abs().max(size));
         for (got, want) in got.iter().zip(want) {
             assert!(
                 (got.widen() - want).abs() <= allowed,
@@ -268,6 +281,30 @@ proptest! {
     #[test]
     fn fewer_monomials_serve_points_on_spheres(case in cases(4, 1200), degree in 0..10_usize, radii in [0.5..2.0, 0.3..0.7]) {
         check_polynomial::<f64>(&case, degree, Some(radii));
+    }
+
+    #[test]
+    fn single_tokens_join_and_read_a_state_as_many_do(case in cases(6, 40), degree in 0..6_usize) {
+        let case = Case { offset: isize::MAX, ..case };
+        let [width, value_width] = case.widths;
+        let data = case.data::<f64>(1.0);
+        let coefficients = &FAR_FROM_EXP[..=degree];
+        let expansion = Expansion::new(case.widths, coefficients).unwrap();
+        let [want, ..] = naive(case.widths, &data, |_, _, y| coefficients.iter().rfold(0.0, |sum, c| sum * y * LN_2 + c));
+        for context in case.contexts() {
+            let mut kernel = TokenKernel::new(&expansion, context.instructions).unwrap();
+            let [mut state, mut remainder] = [(); 2].map(|()| vec![0.0; expansion.state_lengths()[0]]);
+            let half = case.keys / 2;
+            expansion.absorb_keys(&data.k[..half * width], &data.v[..half * value_width], &mut state, &context).unwrap();
+            for (key, value) in data.k.chunks(width).zip(data.v.chunks(value_width)).skip(half) {
+                kernel.add(key, &[value, &[1.0]].concat(), [&mut state, &mut remainder]);
+            }
+            let mut totals = vec![f64::NAN; want.len()];
+            for (query, totals) in data.q.chunks(width).zip(totals.chunks_mut(value_width + 1)) {
+                kernel.read(query, &state, totals);
+            }
+            assert_close([&totals], std::array::from_ref(&want), &context);
+        }
     }
 
     #[test]

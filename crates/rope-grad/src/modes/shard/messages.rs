@@ -160,6 +160,7 @@ impl<T: Real> Shard<'_, T> {
     ///
     /// # Errors
     /// If the plan is exact, the state overflows, or memory runs out.
+    #[inline(never)]
     pub fn forward_key_state(&self) -> Result<Vec<f64>, Error> {
         let [layout, _] = self.layouts()?;
         self.key_state(layout)
@@ -169,6 +170,7 @@ impl<T: Real> Shard<'_, T> {
     ///
     /// # Errors
     /// As for [`Self::forward_key_state`].
+    #[inline(never)]
     pub fn backward_key_state(&self) -> Result<Vec<f64>, Error> {
         let [_, layout] = self.layouts()?;
         self.key_state(layout)

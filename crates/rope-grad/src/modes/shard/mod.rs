@@ -72,6 +72,7 @@ impl Attention {
     /// # Errors
     /// If the slices differ in options, type, heads or widths, or together break the logit bound.
     /// Every machine then gets the same error.
+    #[inline(never)]
     pub fn shard<'a, T: Real>(
         &self,
         inputs: &Inputs<'a, T>,

@@ -36,6 +36,7 @@ impl Attention {
     ///
     /// # Errors
     /// As for [`Self::forward`], or if queries and keys differ in number.
+    #[inline(never)]
     pub fn survey<T: Real>(&self, inputs: &Inputs<'_, T>) -> Result<Survey, Error> {
         check_piece(self, inputs, Venue::Shard)?;
         let call = Call::new(self, inputs, 0)?;
