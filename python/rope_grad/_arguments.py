@@ -100,10 +100,11 @@ def native_tensors(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def native_attention(
-    given: Mapping[str, Any], width: int | None, threads: int, loss_scaling: bool = False
+    given: Mapping[str, Any], width: int | None, threads: int, for_torch: bool = False
 ) -> _native.Attention:
     options = _converted(given, tensors=False)
-    options |= {"threads": threads, "loss_scaling": loss_scaling}
+    # PyTorch's GradScaler overflows on purpose, and looks for the NaN in the gradients.
+    options |= {"threads": threads, "loss_scaling": for_torch, "on_openmp": for_torch}
     if not options["rope"]:
         return _native.Attention(options, None)
     rope, model_scale, head_dim = build(options["rope"])

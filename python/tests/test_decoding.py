@@ -45,6 +45,25 @@ def test_the_short_way_keeps_autocast_broadcasting_and_errors():
         attention(q, k, v, tolerance=None)
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64])
+def test_any_call_without_gradients_gives_the_bits_of_the_operator(dtype):
+    q, k, v, _ = (x.to(dtype) for x in reference.draw(40, 40, d=16))
+    with mock.patch.object(_functional, "forward_op", wraps=_functional.forward_op) as operator:
+        got = attention(q, k, v, is_causal=True)
+        assert not operator.called
+        want = attention(q, k, v, is_causal=True, memory_limit=2**29)
+        assert operator.called and attention(q, k, v.requires_grad_()).requires_grad
+    torch.testing.assert_close(got, want, rtol=0, atol=0)
+
+
+def test_a_scale_that_changes_in_place_is_read_again():
+    q, k, v, _ = reference.draw(1, 40, d=16)
+    scale = torch.tensor(0.5)
+    for value in (0.5, 0.25):
+        got = attention(q, k, v, scale=scale.fill_(value))
+        torch.testing.assert_close(got, reference.attention(q, k, v, scale=value))
+
+
 def test_a_program_exported_for_inference_still_trains():
     tensors = reference.draw(1, 300, d=16)
 

@@ -40,19 +40,30 @@ fn typed<'py, T: Float, D: Dimension>(
     array.extract()
 }
 
+fn shape(array: &Bound<'_, PyAny>) -> Option<[usize; 4]> {
+    array.cast::<PyUntypedArray>().ok()?.shape().try_into().ok()
+}
+
 impl<'py> Tensors<'py> {
     pub fn py(&self) -> Python<'py> {
         self.query.py()
     }
 
-    /// Those of keys and values together.
-    pub fn entries(&self) -> usize {
-        let length = |array: &Bound<'py, PyAny>| {
-            array
-                .cast::<PyUntypedArray>()
-                .map_or(0, PyUntypedArrayMethods::len)
+    pub fn queries(&self) -> usize {
+        shape(&self.query).map_or(usize::MAX, |[_, _, queries, _]| queries)
+    }
+
+    /// About the multiply-adds of an exact forward pass, with a head's fixed cost.
+    pub fn exact_cost(&self) -> f64 {
+        let (Some([batch, heads, queries, width]), Some([.., keys, value_width])) =
+            (shape(&self.query), shape(&self.value))
+        else {
+            return f64::INFINITY;
         };
-        length(&self.key).saturating_add(length(&self.value))
+        let pairs = queries.max(8) as f64 * keys.max(8) as f64;
+        batch as f64
+            * heads as f64
+            * (pairs * (width as f64 + value_width as f64 + 32.0) + 65_536.0)
     }
 
     pub fn is_double(&self) -> bool {

@@ -2,16 +2,19 @@
 
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use rope_grad::Error;
+use rope_grad::{Error, Method};
 
 use crate::arrays::{
     Float, Incoming, Results, Tensors, Upstream, by_type, export_forward, export_gradients,
 };
 use crate::rope::Rope;
-use crate::runtime::{pool, run, value_error};
+use crate::runtime::{pool, run, run_on, value_error};
+use crate::team::Team;
 
-/// A call with fewer entries in its keys and values ends too soon for Ctrl-C to matter.
-const BRIEF: usize = 1 << 28;
+/// A call of a lower [`Tensors::exact_cost`] ends before another thread would wake.
+const TINY: f64 = 2e6;
+/// And one below this ends too soon for Ctrl-C to matter.
+const BRIEF: f64 = 2e10;
 
 /// The settings of the Python package's table of arguments.
 #[derive(FromPyObject)]
@@ -34,6 +37,7 @@ struct Options {
     loss_scaling: bool,
     memory_limit: usize,
     threads: usize,
+    on_openmp: bool,
 }
 
 #[pyclass(frozen, module = "rope_grad._native")]
@@ -42,6 +46,9 @@ pub struct Attention {
     pub options: rope_grad::Attention,
     pub threads: usize,
     forward_only: bool,
+    on_openmp: bool,
+    /// It takes at most the time of the exact method.
+    has_known_cost: bool,
 }
 
 #[pymethods]
@@ -49,6 +56,7 @@ impl Attention {
     #[new]
     fn new(options: Options, rope: Option<&Rope>) -> PyResult<Self> {
         let (left, right) = options.window_size;
+        let method = options.method.parse().map_err(value_error)?;
         let attention = rope_grad::Attention::new()
             .rope(rope.map(|rope| rope.0.clone()))
             .scale(options.scale)
@@ -61,7 +69,7 @@ impl Attention {
             .tolerance(options.tolerance)
             .logit_bound(options.logit_bound)
             .unit_vectors(options.unit_vectors)
-            .method(options.method.parse().map_err(value_error)?)
+            .method(method)
             .input_epsilon(options.input_epsilon)
             .forward_only(options.forward_only)
             .loss_scaling(options.loss_scaling)
@@ -70,6 +78,8 @@ impl Attention {
             options: attention,
             threads: options.threads,
             forward_only: options.forward_only,
+            on_openmp: options.on_openmp,
+            has_known_cost: method != Method::Polynomial,
         })
     }
 
@@ -107,15 +117,47 @@ impl Attention {
         })
     }
 
+    fn openmp(&self) -> Option<Team> {
+        self.on_openmp.then(Team::openmp).flatten()
+    }
+
+    /// As [`Self::run`], for work on nothing but `tensors`, whose size then tells who should do it.
+    fn run_whole<R: Send>(
+        &self,
+        tensors: &Tensors<'_>,
+        work: impl FnOnce(rope_grad::Attention) -> Result<R, Error> + Send,
+    ) -> PyResult<R> {
+        let team = match tensors.exact_cost() {
+            _ if !self.has_known_cost => None,
+            ..TINY => Some(Team::CALLER),
+            TINY..BRIEF => self.openmp(),
+            _ => None,
+        };
+        match team {
+            Some(team) => run_on(team, tensors.py(), self.threads, || {
+                work(self.options.clone())
+            }),
+            None => self.run(tensors.py(), work),
+        }
+    }
+
     fn forward_in<T: Float>(&self, tensors: &Tensors<'_>) -> PyResult<Results> {
         let py = tensors.py();
         let pool = pool(py, self.threads)?;
-        let is_brief = self.forward_only && tensors.entries() < BRIEF;
+        let threads = pool.current_num_threads();
+        let crew = |work: &(dyn Fn() + Sync)| match self.openmp() {
+            Some(team) => team.each(threads, work),
+            None => pool.in_place_scope(|scope| {
+                (1..threads).for_each(|_| scope.spawn(|_| work()));
+                work();
+            }),
+        };
+        let is_brief = self.forward_only && tensors.exact_cost() < BRIEF;
         let forward = tensors.with::<T, _>(|inputs| {
-            let few = is_brief.then(|| py.detach(|| self.options.forward_few(inputs, pool)));
+            let few = is_brief.then(|| py.detach(|| self.options.forward_few(inputs, &crew)));
             match few.transpose().map_err(value_error)?.flatten() {
                 Some(forward) => Ok(forward),
-                None => self.run(py, |attention| attention.forward(inputs)),
+                None => self.run_whole(tensors, |attention| attention.forward(inputs)),
             }
         })?;
         export_forward(tensors.py(), forward)
@@ -128,7 +170,7 @@ impl Attention {
     ) -> PyResult<Results> {
         let gradients = tensors.with::<T, _>(|inputs| {
             upstream.with(|saved, grad_out, grad_lse| {
-                self.run(tensors.py(), |attention| {
+                self.run_whole(tensors, |attention| {
                     attention.backward_with_lse(inputs, saved, grad_out, grad_lse)
                 })
             })
@@ -144,7 +186,7 @@ impl Attention {
         let py = tensors.py();
         let (forward, gradients) = tensors.with::<T, _>(|inputs| {
             incoming.with(|grad_out, grad_lse| {
-                self.run(py, |attention| {
+                self.run_whole(tensors, |attention| {
                     attention.forward_backward_with_lse(inputs, grad_out, grad_lse)
                 })
             })

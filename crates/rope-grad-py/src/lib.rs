@@ -7,6 +7,7 @@ mod rope;
 mod runtime;
 mod shard;
 mod stream;
+mod team;
 
 use pyo3::prelude::*;
 
@@ -25,5 +26,6 @@ mod _native {
         rope::{Rope, model_settings},
         shard::Shard,
         stream::Stream,
+        team::use_openmp,
     };
 }

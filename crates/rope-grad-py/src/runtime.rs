@@ -10,6 +10,8 @@ use pyo3::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use rope_grad::{Error, Progress};
 
+use crate::team::Team;
+
 const SIGNAL_POLL: Duration = Duration::from_millis(50);
 
 pub fn value_error(error: impl ToString) -> PyErr {
@@ -31,6 +33,17 @@ pub fn pool(_: Python<'_>, threads: usize) -> PyResult<&'static ThreadPool> {
             PyMemoryError::new_err(format!("there is no room to start the threads: {error}"))
         })?;
     Ok(pools.entry(key).or_insert(Box::leak(Box::new(pool))))
+}
+
+/// As [`run`], for work so brief that signals can wait.
+pub fn run_on<R: Send>(
+    team: Team,
+    py: Python<'_>,
+    threads: usize,
+    work: impl FnOnce() -> Result<R, Error> + Send,
+) -> PyResult<R> {
+    let threads = pool(py, threads)?.current_num_threads();
+    py.detach(|| team.run(threads, work)).map_err(value_error)
 }
 
 /// Runs `work` on `threads` threads, or on all cores for 0, while this thread waits for signals.

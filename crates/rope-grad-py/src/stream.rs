@@ -1,10 +1,15 @@
 //! Decoding from a state of constant size.
 
 use pyo3::prelude::*;
+use rope_grad::Progress;
 
 use crate::arrays::{Float, Report, Tensors, export};
 use crate::attention::Attention;
-use crate::runtime::{run, value_error};
+use crate::runtime::{run, run_on, value_error};
+use crate::team::Team;
+
+/// A token meets so many bytes of state before another thread would wake.
+const TINY_STATE: usize = 1 << 20;
 
 /// A push returns a new stream, so an interrupt at any moment leaves the old one as it was.
 #[pyclass(frozen, module = "rope_grad._native")]
@@ -40,12 +45,20 @@ impl Stream {
         tensors: &Tensors<'_>,
         threads: usize,
     ) -> PyResult<(Py<PyAny>, Self)> {
+        let py = tensors.py();
+        let is_tiny = self.0.position() > 0
+            && tensors.queries().saturating_mul(self.0.state_bytes()) <= TINY_STATE;
         let (out, stream) = tensors.with::<T, _>(|inputs| {
-            run(tensors.py(), threads, |progress| {
+            let push = |progress| {
                 let mut stream = self.0.clone().progress(progress);
                 Ok((stream.push(inputs)?, stream))
-            })
+            };
+            if is_tiny {
+                run_on(Team::CALLER, py, threads, || push(Progress::default()))
+            } else {
+                run(py, threads, push)
+            }
         })?;
-        Ok((export(tensors.py(), out), Self(stream)))
+        Ok((export(py, out), Self(stream)))
     }
 }

@@ -48,6 +48,10 @@ def broadcast(tensors: list[Tensor], needs_heads: bool) -> tuple[list[Tensor], A
     rank = max(ranks)
     if rank == 2:
         return [tensor[None, None] for tensor in tensors], Axes((), False)
+    query, key, value = (tensor.shape for tensor in tensors)
+    # Even views that change nothing take longer than a short call.
+    if ranks == [4, 4, 4] and query[0] == key[0] and key[:2] == value[:2] and query[1] >= key[1]:
+        return tensors, Axes((query[0], query[1]), False)
     tensors = [tensor[(None,) * (rank - tensor.dim())] for tensor in tensors]
     of_query, of_key, of_value = (tensor.shape[-3] for tensor in tensors)
     # Equal first axes may be a batch, with a key mask for each entry.

@@ -1,5 +1,7 @@
 """Between tensors and the native module, without copies."""
 
+import contextlib
+import ctypes
 import logging
 import threading
 from collections.abc import Mapping
@@ -15,6 +17,12 @@ from .._tensors import Array, Upstream
 
 _LOG = logging.getLogger("rope_grad")
 _LATEST = threading.local()
+
+# Brief calls run on PyTorch's own threads, where those are OpenMP's.
+if torch.backends.openmp.is_available():
+    with contextlib.suppress(AttributeError, OSError):
+        _parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        _native.use_openmp(ctypes.c_void_p.from_buffer(_parallel).value or 0)
 
 
 def last_report() -> Report | None:
@@ -45,15 +53,23 @@ def upstream_of(
 def to_native(arguments: Mapping[str, Any]) -> tuple[_native.Attention, dict[str, Any]]:
     given = {name: _view(value) for name, value in arguments.items()}
     width = given["query"].shape[-1]
-    # PyTorch's GradScaler overflows on purpose, and looks for the NaN in the gradients.
-    attention = native_attention(given, width, torch.get_num_threads(), loss_scaling=True)
+    attention = native_attention(given, width, torch.get_num_threads(), for_torch=True)
     return attention, native_tensors(given)
 
 
-def from_native(results: tuple[dict[str, Array], _native.Report]) -> dict[str, Tensor]:
-    arrays, _LATEST.report = results
+def note_report(report: _native.Report) -> None:
+    _LATEST.report = report
     if _LOG.isEnabledFor(logging.DEBUG):
         _LOG.debug("%s", last_report())
-    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+def from_array(array: Array) -> Tensor:
+    tensor = torch.from_numpy(array)
     # NumPy and PyTorch give empty arrays different strides.
-    return {name: t if t.numel() else t.new_empty(t.shape) for name, t in tensors.items()}
+    return tensor if array.size else tensor.new_empty(tensor.shape)
+
+
+def from_native(results: tuple[dict[str, Array], _native.Report]) -> dict[str, Tensor]:
+    arrays, report = results
+    note_report(report)
+    return {name: from_array(array) for name, array in arrays.items()}

@@ -1,26 +1,35 @@
-"""Decoding past PyTorch's dispatcher, which takes longer than attention over a short cache."""
+"""Inference past PyTorch's dispatcher, which takes longer than attention over a short cache."""
 
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .. import _native
 from .._arguments import DEFAULTS, native_attention, native_tensors
-from ._bridge import from_native
+from .._tensors import as_mask
+from ._bridge import from_array, note_report
+from ._prepare import INTERNAL
 
-_MOST_QUERIES = 16
-_EPSILONS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
+_HALVES = (torch.float16, torch.bfloat16)
+_EPSILONS = {dtype: torch.finfo(dtype).eps for dtype in (*_HALVES, torch.float32, torch.float64)}
+_PASSED_ON = ("is_causal", "query_offset", "scale", "tolerance", "logit_bound", "method")
 # Any other option must have its default.
-_PASSED_ON = (
-    "is_causal",
-    "query_offset",
+_FIXED = DEFAULTS.keys() - {
+    *_PASSED_ON,
+    *INTERNAL,
+    "query",
+    "key",
+    "value",
     "window_size",
-    "scale",
-    "tolerance",
-    "logit_bound",
-    "method",
-)
+    "key_mask",
+}
+# These cannot change behind the back of a cache.
+_IMMUTABLE = frozenset((bool, int, float, str, type(None)))
+_UNSET = DEFAULTS | {"rope": None}
+_NO_TENSORS = native_tensors({})
 
 
 def _is_observed() -> bool:
@@ -36,45 +45,65 @@ def _is_observed() -> bool:
     )
 
 
-def _is_plain(tensor: Any, dtype: torch.dtype, rank: int) -> bool:
-    return (
-        type(tensor) is Tensor
-        and tensor.dtype is dtype
-        and not tensor.requires_grad
-        and tensor.is_cpu
-        and tensor.layout is torch.strided
-        and not (tensor.is_nested or tensor.is_neg())
-        and tensor.dim() == rank
-    )
+def _has_plain_options(options: dict[str, Any]) -> bool:
+    for name in _FIXED:
+        option, unset = options[name], _UNSET[name]
+        if option is not unset and (type(option) is not type(unset) or option != unset):
+            return False
+    window, mask = options["window_size"], options["key_mask"]
+    return type(window) is tuple and len(window) == 2 and (mask is None or type(mask) is Tensor)
+
+
+@lru_cache(maxsize=64, typed=True)
+def _attention(
+    threads: int, epsilon: float, left: Any, right: Any, *values: Any
+) -> _native.Attention:
+    given = dict(zip(_PASSED_ON, values, strict=True))
+    given |= {"window_size": (left, right), "forward_only": True, "input_epsilon": epsilon}
+    return native_attention(given, None, threads, for_torch=True)
 
 
 def attend_directly(
     query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]
 ) -> Tensor | None:
-    """None unless there are few queries, and the operator would add nothing."""
-    if torch.compiler.is_compiling() or _is_observed():
-        return None
-    dtype = getattr(query, "dtype", None)
-    if dtype not in _EPSILONS or not all(_is_plain(x, dtype, 4) for x in (query, key, value)):
-        return None
-    (batch, heads, queries, width), keys = query.shape, key.shape
+    """None unless the operator would add nothing."""
     if (
-        queries > _MOST_QUERIES
-        or keys[0] != batch
-        or keys[1] > heads
-        or keys[:2] != value.shape[:2]
+        torch.compiler.is_compiling()
+        or not (type(query) is type(key) is type(value) is Tensor)
+        or query.requires_grad
+        or _is_observed()
+        or not _has_plain_options(options)
     ):
         return None
-    given: dict[str, Any] = {"forward_only": True, "input_epsilon": _EPSILONS[dtype]}
-    given |= {"query": query.numpy(), "key": key.numpy(), "value": value.numpy()}
-    for name, option in options.items():
-        if option is None and DEFAULTS[name] in (None, ""):
-            continue
-        if name in _PASSED_ON:
-            given[name] = option
-        elif name == "key_mask" and _is_plain(option, torch.bool, 2):
-            given[name] = option.numpy()
-        elif type(option) is not type(DEFAULTS[name]) or option != DEFAULTS[name]:
-            return None
-    attention = native_attention(given, width, torch.get_num_threads())
-    return from_native(attention.forward(native_tensors(given)))["out"]
+    dtype, mask = query.dtype, options["key_mask"]
+    settings = [*options["window_size"], *map(options.get, _PASSED_ON)]
+    if not (dtype is key.dtype is value.dtype and dtype in _EPSILONS) or not _IMMUTABLE.issuperset(
+        map(type, settings)
+    ):
+        return None
+    if dtype in _HALVES:
+        query, key, value = query.float(), key.float(), value.float()
+    try:
+        # This refuses whatever is not dense and on the CPU, or needs a gradient.
+        q, k, v = query.numpy(), key.numpy(), value.numpy()
+        flags = None if mask is None else mask.numpy()
+    except (RuntimeError, TypeError):
+        return None
+    if not (
+        q.ndim == k.ndim == v.ndim == 4
+        and len(q) == len(k) == len(v)
+        and q.shape[1] >= k.shape[1] == v.shape[1]
+        and (flags is None or (flags.dtype == bool and flags.ndim == 2))
+    ):
+        return None
+    tensors = _NO_TENSORS | {
+        "query": q,
+        "key": k,
+        "value": v,
+        "key_mask": as_mask("key_mask", flags),
+    }
+    attention = _attention(torch.get_num_threads(), _EPSILONS[dtype], *settings)
+    arrays, report = attention.forward(tensors)
+    note_report(report)
+    out = from_array(arrays["out"])
+    return out.to(dtype) if dtype in _HALVES else out

@@ -12,7 +12,7 @@ from ._axes import broadcast
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 # The operator has these, but a caller does not choose them.
-_INTERNAL = ("input_epsilon", "forward_only", "dropout_seed", "trains_mask")
+INTERNAL = ("input_epsilon", "forward_only", "dropout_seed", "trains_mask")
 
 
 class Call(NamedTuple):
@@ -90,7 +90,7 @@ def prepare(query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]) 
     for name, tensor in (("query", query), ("key", key), ("value", value)):
         _check_float(name, tensor)
     for name in options:
-        if name in _INTERNAL or (name not in DEFAULTS and name != "enable_gqa"):
+        if name in INTERNAL or (name not in DEFAULTS and name != "enable_gqa"):
             raise TypeError(f"there is no option {name}")
     given: dict[str, Any] = DEFAULTS | options | {"rope": recipe_of(options.get("rope"))}
     # Its module would take a second to import.

@@ -62,7 +62,9 @@ def register(
         apply_keywords(options, keywords, attention_mask, query, keys)
         options |= {"scale": scaling, "dropout_p": dropout, "method": method}
         options |= {"tolerance": tolerance, "logit_bound": logit_bound}
-        out = _attend(query, key[:, :, :keys], value[:, :, :keys], options)
+        if keys != key.shape[2]:
+            key, value = key[:, :, :keys], value[:, :, :keys]
+        out = _attend(query, key, value, options)
         return out.transpose(1, 2).contiguous(), None
 
     AttentionInterface.register(name, implementation)

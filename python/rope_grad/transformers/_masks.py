@@ -106,6 +106,25 @@ def _may_describe(pattern: Pattern, arguments: dict[str, Any]) -> bool:
     return bool(arguments.get(f"allow_is_{side}_skip", True))
 
 
+def _hides_nothing(pattern: Pattern, arguments: dict[str, Any]) -> bool:
+    """Whether one query sees a whole cache, as in decoding. Every layer then saves reading a mask."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    end, padding = int(arguments.get("q_offset", 0)) + 1, arguments.get("attention_mask")
+    return (
+        pattern.is_causal
+        and pattern.reach < 0
+        and pattern.segment_ids is None
+        and arguments["q_length"] == 1
+        and arguments.get("kv_offset", 0) == 0
+        and arguments["kv_length"] == end
+        and (
+            padding is None
+            or (type(padding) is Tensor and padding.shape[-1] == end and bool(padding.all()))
+        )
+    )
+
+
 def make_mask(**arguments: Any) -> Tensor | None:
     # `generate` makes some masks in advance, and the model then asks again.
     if is_description(made := arguments.get("attention_mask")):
@@ -116,6 +135,8 @@ def make_mask(**arguments: Any) -> Tensor | None:
     one_row = function is masking_utils.bidirectional_mask_function
     pattern = recognise(function) if compact and not one_row else None
     if pattern is not None and _may_describe(pattern, arguments):
+        if _hides_nothing(pattern, arguments):
+            return None
         description = _describe(pattern, arguments)
         if description is not None:
             return description

@@ -8,7 +8,6 @@ use std::f64::consts::{LN_2, LOG2_E};
 use std::ops::{Range, RangeInclusive};
 use std::sync::{Mutex, PoisonError};
 
-use rayon::ThreadPool;
 use rope_kernels::blocking::FEW_BLOCK_KEYS;
 use rope_kernels::job::{Span, runs};
 use rope_kernels::{FewKernel, FewPairs};
@@ -26,11 +25,22 @@ const MOST_ROWS: usize = 16;
 /// The keys of one piece of work. Pieces are joined in order, so threads change no bit.
 const STRETCH: usize = 8 * FEW_BLOCK_KEYS;
 /// Fewer entries of keys and values than this are read before another thread would wake.
-const SHARED_FROM: usize = 1 << 19;
+const SHARED_FROM: usize = 1 << 18;
 /// Norms and outputs whose products and squares stay well within `f32`.
 const ORDINARY: RangeInclusive<f64> = 1e-15..=1e15;
 /// For the rounding of a key's norm, which is summed in the type of the input.
 const NORM_SLACK: f64 = 1.0 + 1e-5;
+
+/// Runs some work on this thread, and on as many others at once as it likes.
+pub(crate) type Crew<'a> = &'a dyn Fn(&(dyn Fn() + Sync));
+
+/// The crew of the current pool.
+pub(crate) fn on_all_threads(work: &(dyn Fn() + Sync)) {
+    rayon::in_place_scope(|scope| {
+        (1..rayon::current_num_threads()).for_each(|_| scope.spawn(|_| work()));
+        work();
+    });
+}
 
 /// Whether a call with checked shapes is one for this pass.
 pub(crate) fn suits<T: Real>(options: &Attention, inputs: &Inputs<'_, T>) -> bool {
@@ -112,7 +122,8 @@ impl<T: Real> Worker<T> {
             .collect();
         self.sums.resize(totals.len(), T::zero());
         let mut spans = [Span::default(); MOST_ROWS];
-        for block in runs(keys, FEW_BLOCK_KEYS) {
+        for block in runs(keys.clone(), FEW_BLOCK_KEYS) {
+            let next = block.end..keys.end.min(block.end + FEW_BLOCK_KEYS);
             for row in rows.clone() {
                 let Span { start, end } = head.spans().within(block.clone()).at(row);
                 spans[row] = Span::from(start - block.start..end - block.start);
@@ -122,6 +133,7 @@ impl<T: Real> Worker<T> {
                 queries: &queries,
                 spans: &spans[rows.clone()],
                 keys: head.k.lent_or_packed(block.clone(), &mut self.keys),
+                upcoming: head.k.lent(&next).unwrap_or_default(),
                 values: head.v.lent_or_packed(block, &mut self.values),
             };
             let square = self
@@ -144,12 +156,9 @@ impl<T: Real> Worker<T> {
 }
 
 impl<T: Real> Call<'_, T> {
-    /// This thread works too, and gets help from `pool`, or else from the current one.
+    /// The `crew` is called only for much work.
     #[inline(never)]
-    pub(crate) fn forward_few(
-        &self,
-        pool: Option<&ThreadPool>,
-    ) -> Result<Option<Forward<T>>, Error> {
+    pub(crate) fn forward_few(&self, crew: Crew<'_>) -> Result<Option<Forward<T>>, Error> {
         let count = self.heads.count();
         let heads = || (0..count).map(|index| self.head(index));
         // A backward pass must not find a plan with another frame.
@@ -170,7 +179,8 @@ impl<T: Real> Call<'_, T> {
         let piece = rows * (value_width + 2) + 2;
         let mut pieces = zero_vector("the sums", count * stretches * piece)?;
         let is_large = count * longest * (self.heads.widths[0] + value_width) >= SHARED_FROM;
-        self.fill_pieces(&mut pieces, piece, stretches, is_large, pool)?;
+        let crew = Some(crew).filter(|_| is_large && count * stretches > 1);
+        self.fill_pieces(&mut pieces, piece, stretches, crew)?;
 
         let mut out = zeros("out", shape)?;
         let mut normalizers = zeros("the normalizers", [batch, query_heads, queries, 2])?;
@@ -225,10 +235,8 @@ impl<T: Real> Call<'_, T> {
         pieces: &mut [f64],
         piece: usize,
         stretches: usize,
-        is_large: bool,
-        pool: Option<&ThreadPool>,
+        crew: Option<Crew<'_>>,
     ) -> Result<(), Error> {
-        let count = pieces.len() / piece;
         let queue = Mutex::new(pieces.chunks_mut(piece).enumerate());
         let outcome = Mutex::new(Ok(()));
         let work = || {
@@ -250,12 +258,9 @@ impl<T: Real> Call<'_, T> {
                 *outcome.lock().unwrap_or_else(PoisonError::into_inner) = done;
             }
         };
-        if is_large {
-            let threads =
-                pool.map_or_else(rayon::current_num_threads, ThreadPool::current_num_threads);
-            with_helpers(pool, threads.min(count) - 1, &work);
-        } else {
-            work();
+        match crew {
+            Some(crew) => crew(&work),
+            None => work(),
         }
         outcome.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
@@ -277,17 +282,6 @@ impl<T: Real> Call<'_, T> {
         };
         let reason = "there are few queries, so the keys are read just once";
         Some(exact_plan(Precision::of::<T>(), bound, reason.to_owned()))
-    }
-}
-
-fn with_helpers(pool: Option<&ThreadPool>, helpers: usize, work: &(dyn Fn() + Sync)) {
-    fn share<'s>(scope: &rayon::Scope<'s>, helpers: usize, work: &'s (dyn Fn() + Sync)) {
-        (0..helpers).for_each(|_| scope.spawn(move |_| work()));
-        work();
-    }
-    match pool {
-        Some(pool) => pool.in_place_scope(|scope| share(scope, helpers, work)),
-        None => rayon::in_place_scope(|scope| share(scope, helpers, work)),
     }
 }
 

@@ -152,24 +152,30 @@ impl<'a, T: Real> Rows<'a, T> {
         }
     }
 
-    /// These rows, turned: where they lie if they can be read there, or else in `space`.
-    pub(super) fn lent_or_packed<'s>(self, rows: Range<usize>, space: &'s mut Vec<T>) -> &'s [T]
-    where
-        'a: 's,
-    {
+    /// These rows, if there are any and they can be read where they lie.
+    pub(super) fn lent(self, rows: &Range<usize>) -> Option<&'a [T]> {
         let Order {
             kept,
             group,
             rotation,
             ..
         } = self.order;
-        if group == 1 && rotation.is_none() {
-            let tokens = kept.token(rows.start)..kept.token(rows.end - 1) + 1;
-            let head = self.view.index_axis_move(Axis(0), 0);
-            let run = head.slice_axis_move(Axis(0), tokens.into());
-            if let Some(run) = run.to_slice().filter(|_| run.nrows() == rows.len()) {
-                return run;
-            }
+        if group > 1 || rotation.is_some() || rows.is_empty() {
+            return None;
+        }
+        let tokens = kept.token(rows.start)..kept.token(rows.end - 1) + 1;
+        let head = self.view.index_axis_move(Axis(0), 0);
+        let run = head.slice_axis_move(Axis(0), tokens.into());
+        run.to_slice().filter(|_| run.nrows() == rows.len())
+    }
+
+    /// These rows, turned: where they lie if they can be read there, or else in `space`.
+    pub(super) fn lent_or_packed<'s>(self, rows: Range<usize>, space: &'s mut Vec<T>) -> &'s [T]
+    where
+        'a: 's,
+    {
+        if let Some(run) = self.lent(&rows) {
+            return run;
         }
         space.resize(rows.len() * self.width(), T::zero());
         self.mapped(Affine::IDENTITY).fill(rows, space);

@@ -45,15 +45,15 @@ impl Attention {
         let space = ForwardSpace::new(self, inputs)?;
         let call = Call::new(self, &inputs.narrowed(), 0)?;
         if few::suits(self, &call.inputs)
-            && let Some(forward) = call.forward_few(None)?
+            && let Some(forward) = call.forward_few(&few::on_all_threads)?
         {
             return Ok(forward);
         }
         call.forward(&call.plan_heads()?, &one_part, space)
     }
 
-    /// [`Self::forward`] from a thread outside `pool`, which it wakes only for much work. None
-    /// unless there are few queries and no rotation.
+    /// [`Self::forward`] without rayon. Where there is much work, `crew` gets to run it on several
+    /// threads at once. None unless there are few queries and no rotation.
     ///
     /// # Errors
     /// As for [`Self::forward`].
@@ -61,14 +61,14 @@ impl Attention {
     pub fn forward_few<T: Real>(
         &self,
         inputs: &Inputs<'_, T>,
-        pool: &rayon::ThreadPool,
+        crew: few::Crew<'_>,
     ) -> Result<Option<Forward<T>>, Error> {
         check(self, inputs)?;
         let inputs = inputs.narrowed();
         if self.rope.is_some() || !few::suits(self, &inputs) {
             return Ok(None);
         }
-        Call::new(self, &inputs, 0)?.forward_few(Some(pool))
+        Call::new(self, &inputs, 0)?.forward_few(crew)
     }
 
     /// Computes the gradients, given `grad_out`, the gradient with respect to the output.

@@ -27,6 +27,8 @@ pub struct FewPairs<'a, T> {
     pub keys: &'a [T],
     /// Likewise.
     pub values: &'a [T],
+    /// The keys of the next block, or none. They are fetched while the values are summed.
+    pub upcoming: &'a [T],
 }
 
 /// The kernel for [`FewPairs`], with one thread's working space.
@@ -99,7 +101,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         let weights = Left {
             entries: scores,
             steps: [FEW_BLOCK_KEYS, 1],
-            upcoming: &[],
+            upcoming: pairs.upcoming,
         };
         multiply(
             simd,
