@@ -13,7 +13,7 @@ RELEASES := $(notdir $(patsubst %/,%,$(dir $(wildcard python/tests/releases/*/pu
 LIBRARIES := expoly lowrank rope-grad rope-grad-candle rope-kernels seth-reduction toeplitz-fft
 SEMVER := target/tools/bin/cargo-semver-checks
 
-.PHONY: test test-rust test-python test-binaries light lint compat bench criterion m4
+.PHONY: test test-rust test-python test-binaries test-arm light lint compat bench criterion m4
 
 test: test-rust test-python
 
@@ -27,6 +27,18 @@ test-rust: test-binaries
 test-python: test-binaries $(VENV)/installed
 	$(DEVELOP)
 	$(BIN)/pytest
+
+# The NEON kernels, under emulation. docs/architecture.md says what to install.
+ARM := aarch64-unknown-linux-gnu
+test-arm: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER ?= aarch64-linux-gnu-gcc
+test-arm: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER ?= qemu-aarch64 -L /usr/aarch64-linux-gnu
+# Emulation is slow, so properties get few cases, and the longest sequences are left out.
+ARM_CASES ?= 4
+ARM_SKIP ?= at_most_a_fifth cross_many_panels planned_by_the_pairs anchors_serve million_tokens
+test-arm:
+	PROPTEST_CASES=$$((8 * $(ARM_CASES))) cargo test --locked --target $(ARM) -p rope-kernels --lib
+	PROPTEST_CASES=$(ARM_CASES) cargo test --locked --target $(ARM) -p rope-grad --no-default-features \
+		--test attention -- $(addprefix --skip ,$(ARM_SKIP))
 
 # Attention alone must build, and stay light.
 light:
@@ -53,19 +65,17 @@ compat: m4 $(SEMVER) $(VENV)/installed
 $(SEMVER):
 	cargo install --locked --root target/tools cargo-semver-checks
 
+# Each script rewrites its tables in the manual.
 bench: $(VENV)/installed
 	$(DEVELOP) --release
 	cargo build --locked --release -p rope-grad-benches
-	$(BIN)/python benches/python/race.py
-	$(BIN)/python benches/python/window.py
-	$(BIN)/python benches/python/gates.py
-	$(BIN)/python benches/python/drop_in.py
-	$(BIN)/python benches/python/decoding.py
-	$(BIN)/python python/examples/speed.py --output target/training
-	RAYON_NUM_THREADS=2 cargo run --locked --release -p rope-grad-candle --example race
+	cargo build --locked --release -p rope-grad-candle --example race
+	for name in race sweep window gates drop_in decoding pretrained native shares; do \
+		$(BIN)/python benches/python/$$name.py || exit; \
+	done
 	$(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2 benches/python/sharded.py
-	target/release/ratios
-	$(BIN)/python benches/python/pretrained.py
+	$(BIN)/python python/examples/speed.py --output docs/figures
+	$(BIN)/python benches/python/training.py
 
 criterion:
 	cargo bench --locked -p rope-grad-benches

@@ -2,7 +2,7 @@
 
 use criterion::{BenchmarkId, Criterion, SamplingMode, Throughput};
 use rope_grad::Method::{Exact, Polynomial, Toeplitz};
-use rope_grad_benches::{Workload, decoding, on_threads, options, paper, toeplitz, training};
+use rope_grad_benches::{Workload, on_threads, options, paper, streaming, toeplitz, training};
 
 fn bench(
     criterion: &mut Criterion,
@@ -34,14 +34,9 @@ fn main() {
             training(options(8, 1.0, method), 2, n, [8, 8])
         });
     }
-    for (name, past) in [
-        ("stream", 1000),
-        ("stream", 1_000_000),
-        ("cache", 1000),
-        ("cache", 1_000_000),
-    ] {
-        bench(&mut criterion, "decoding", name, past, 1, || {
-            decoding(past, name == "stream")
+    for past in [1000, 1_000_000] {
+        bench(&mut criterion, "decoding", "stream", past, 1, || {
+            streaming(past, 1)
         });
     }
     for (method, n) in [

@@ -26,18 +26,21 @@ class Case:
     logit_bound: float
     method: Method
     heads: int = 2
+    dtype: torch.dtype = torch.float32
 
     def __str__(self) -> str:
         values = "" if self.width == self.value_width else f", dv = {self.value_width}"
         bound = f", R = {self.logit_bound:g}" if self.method == "polynomial" else ""
         heads = "" if self.heads == 2 else f", {self.heads} heads"
-        return f"{self.method}, d = {self.width}{values}{bound}{heads}"
+        dtype = ", bf16" if self.dtype == torch.bfloat16 else ""
+        return f"{self.method}, d = {self.width}{values}{bound}{heads}{dtype}"
 
     def tensors(self) -> list[Tensor]:
         """Unit queries and keys, values, and an upstream gradient."""
         torch.manual_seed(0)
         q, k = functional.normalize(torch.randn(2, 1, self.heads, self.length, self.width), dim=-1)
-        return [q, k, *torch.randn(2, 1, self.heads, self.length, self.value_width)]
+        v, grad_out = torch.randn(2, 1, self.heads, self.length, self.value_width)
+        return [tensor.to(self.dtype) for tensor in (q, k, v, grad_out)]
 
 
 def differentiate(attend: Attend, tensors: list[Tensor]) -> list[Tensor]:

@@ -1,12 +1,13 @@
 """Dropout, dense biases and a windowed encoder, against PyTorch's own function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pydoc_data.topics import topics
 
 import rope_grad.transformers
 import torch
 from rope_grad.torch import attention
+from tables import publish
 from timing import THREADS, take_turns
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
@@ -15,7 +16,7 @@ from transformers import AutoModel, AutoTokenizer
 MODEL, LAYERS, TOKENS = "answerdotai/ModernBERT-base", 3, 8192
 
 
-def operator() -> None:
+def operator() -> Iterator[list[object]]:
     q, k, v, grad_out = (torch.randn(8, 12, 512, 64, requires_grad=True) for _ in range(4))
     bias = torch.randn(1, 12, 512, 512)
 
@@ -24,8 +25,8 @@ def operator() -> None:
         return torch.autograd.grad(function(q, k, v, mask, p), [q, k, v, *trained], grad_out)
 
     cases = {
-        "dropout 0.1": (None, 0.1),
-        "a trained bias": (bias.clone().requires_grad_(), 0.0),
+        "dropout of 0.1": (None, 0.1),
+        "a trained bias `[1, 12, n, n]`": (bias.clone().requires_grad_(), 0.0),
         "a fixed bias": (bias, 0.0),
         "neither": (None, 0.0),
     }
@@ -35,10 +36,10 @@ def operator() -> None:
             "ours": partial(both_passes, attention, *arguments),
         }
         theirs, ours = take_turns(works, 5).values()
-        print(f"n = 512, {name}: {theirs:.3f} s over {ours:.3f} s is {theirs / ours:.2f}")
+        yield [name, theirs / ours]
 
 
-def encoder() -> None:
+def encoder() -> list[object]:
     text = "\n".join(topics.values())
     tokenizer = AutoTokenizer.from_pretrained(MODEL)
     tokens = tokenizer(text, truncation=True, max_length=TOKENS, return_tensors="pt").input_ids
@@ -60,13 +61,11 @@ def encoder() -> None:
     errors = [float((got - want).norm() / want.norm()) for want, got in pairs]
     assert max(errors) < 1e-3, f"outputs and gradients differ by {errors}"
     theirs, ours = take_turns(works, 2).values()
-    print(f"{MODEL}, {LAYERS} layers, {TOKENS} tokens, a step of training:")
-    print(f"  {theirs:.1f} s over {ours:.1f} s is {theirs / ours:.2f}")
-    print(f"  outputs differ by {errors[0]:.0e} and gradients by {errors[1]:.0e}, relatively")
+    apart = f"outputs differ by {errors[0]:.0e} and gradients by {errors[1]:.0e}"
+    return [f"ModernBERT; {apart}, relatively", theirs / ours]
 
 
 if __name__ == "__main__":
     torch.set_num_threads(THREADS)
     torch.manual_seed(0)
-    operator()
-    encoder()
+    publish("drop-in", ["", "PyTorch's time over ours"], [*operator(), encoder()])

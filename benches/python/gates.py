@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from rope_grad.torch import attention, last_report
+from tables import publish
 from timing import THREADS, take_turns
 from torch import Tensor
 from torch.nn import functional
@@ -21,7 +22,7 @@ def both_passes(forward: Callable[..., Any], *tensors: Tensor, **options: Any) -
     )
 
 
-def skipping() -> None:
+def skipping() -> list[list[object]]:
     decay = -(4.0 ** -torch.arange(1.0, HEADS + 1)).view(1, HEADS, 1)
     short, long = ([torch.randn(1, HEADS, n, 64) for _ in range(3)] for n in (2**15, 2**20))
     works = {
@@ -33,12 +34,20 @@ def skipping() -> None:
     report = last_report()
     assert report is not None
     shares = ", ".join(f"{plan.pairs_read:.1%}" for plan in report.plans)
-    print(f"d = 64, n = 32,768, decays 1/4 to 1/256: {shares} of the pairs are read")
-    print(f"  PyTorch's time without a bias over ours: {seconds['theirs'] / seconds['short']:.1f}")
-    print(f"  a token at n = 2^20 over one there: {seconds['long'] / 32 / seconds['short']:.2f}")
+    return [
+        ["n = 32,768: the pairs that each head reads", shares],
+        [
+            "the time of PyTorch's causal kernel without any bias, over ours",
+            seconds["theirs"] / seconds["short"],
+        ],
+        [
+            "time for a token at n = 2²⁰, over that at 32,768",
+            seconds["long"] / 32 / seconds["short"],
+        ],
+    ]
 
 
-def polynomial(width: int, bound: float, length: int = 2**16) -> None:
+def polynomial(width: int, bound: float, length: int = 2**16) -> list[object]:
     q, k = (functional.normalize(torch.randn(1, HEADS, length, width), dim=-1) for _ in range(2))
     v, bias = torch.randn(1, HEADS, length, 8), 4 * torch.randn(1, HEADS, length)
     decay = functional.logsigmoid(torch.randn(1, HEADS, length) + 6)
@@ -48,14 +57,14 @@ def polynomial(width: int, bound: float, length: int = 2**16) -> None:
         "bias": both_passes(attention, q, k, v, **plain, key_bias=bias),
         "both": both_passes(attention, q, k, v, **plain, key_bias=bias, log_decay=decay),
     }
-    seconds = take_turns(works, 7)
+    seconds = take_turns(works, 5)
     costs = [f"{seconds[name] / seconds['plain'] - 1:+.0%}" for name in ("bias", "both")]
-    print(f"d = {width}, R = {bound}: {costs[0]} with a bias, {costs[1]} with a decay too")
+    case = f"polynomial, d = {width}, R = {bound}, n = {length:,}"
+    return [f"{case}: with a key bias, and with a decay too", ", ".join(costs)]
 
 
 if __name__ == "__main__":
     torch.set_num_threads(THREADS)
     torch.manual_seed(0)
-    for shape in ((4, 4), (4, 8), (8, 1), (8, 2)):
-        polynomial(*shape)
-    skipping()
+    costs = [polynomial(*shape) for shape in ((4, 4), (4, 8), (8, 1), (8, 2))]
+    publish("gates", ["", ""], skipping() + costs)

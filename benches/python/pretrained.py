@@ -3,7 +3,6 @@
 import argparse
 import math
 from functools import partial
-from pathlib import Path
 from pydoc_data.topics import topics
 from typing import NamedTuple
 from unittest import mock
@@ -13,6 +12,7 @@ import torch
 from contestants import differentiate
 from rope_grad import Plan
 from rope_grad.torch import attention, last_report
+from tables import FIGURES, publish, table
 from timing import THREADS, take_turns
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
@@ -20,7 +20,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 TOKENS = 2048
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
-BOUNDS = Path(__file__).parents[2] / "docs/figures/pretrained.csv"
+Row = list[object]
 
 
 class Layer(NamedTuple):
@@ -41,7 +41,7 @@ class Layer(NamedTuple):
 
 
 @torch.no_grad()
-def run_model(name: str) -> list[Layer]:
+def run_model(name: str) -> tuple[Row, list[Layer]]:
     """Compares the model's predictions on both kernels, and records its layers."""
     text = "\n".join(topics.values())
     tokens = AutoTokenizer.from_pretrained(name)(
@@ -55,32 +55,31 @@ def run_model(name: str) -> list[Layer]:
     with mock.patch("rope_grad.transformers.attention", wraps=attention) as spy:
         error = (model(tokens).logits - theirs).norm() / theirs.norm()
     assert error < 1e-4, f"the predictions differ by {error}"
-    print(f"{name}, {TOKENS} tokens: its output differs from PyTorch's by {error:.0e}, relatively")
-    return [Layer._make([*call.args, call.kwargs["scale"]]) for call in spy.call_args_list]
+    layers = [Layer._make([*call.args, call.kwargs["scale"]]) for call in spy.call_args_list]
+    return ["relative difference of its output from that under `sdpa`", f"{error:.0e}"], layers
 
 
-def print_plans(layers: list[Layer]) -> str:
-    """Returns each head's logit bound, as CSV."""
+def read_plans(layers: list[Layer]) -> tuple[list[Row], str]:
+    """Also returns each head's logit bound, as CSV."""
     plans: list[Plan] = []
-    table = "layer,key_head,width,logit_bound\n"
+    text = "layer,key_head,width,logit_bound\n"
     for layer, (query, key, value, scale) in enumerate(layers):
         attention(query, key, value, is_causal=True, scale=scale)
         report = last_report()
         assert report is not None
         plans += report.plans
         for head, plan in enumerate(report.plans):
-            table += f"{layer},{head},{key.shape[3]},{plan.logit_bound:.1f}\n"
+            text += f"{layer},{head},{key.shape[3]},{plan.logit_bound:.1f}\n"
     bounds, exact = [plan.logit_bound for plan in plans], sum(p.method == "exact" for p in plans)
-    print(
-        f"{exact} of {len(plans)} key heads run exactly; "
-        f"their logit bounds are {min(bounds):.0f} to {max(bounds):.0f}"
-    )
-    return table
+    rows: list[Row] = [
+        ["key heads that run on the exact kernel", f"{exact} of {len(plans)}"],
+        ["their logit bounds", f"{min(bounds):.0f} to {max(bounds):.0f}"],
+    ]
+    return rows, text
 
 
-def race_widest(layers: list[Layer]) -> None:
+def race_widest(layers: list[Layer]) -> list[Row]:
     layer = max(layers, key=Layer.span)
-    print(f"in the widest layer, the logits of a row span {layer.span():.0f}")
     tensors = [layer.query, layer.key, layer.value, torch.randn_like(layer.query)]
     ours = partial(attention, is_causal=True, method="exact")
     theirs = partial(scaled_dot_product_attention, is_causal=True, enable_gqa=True)
@@ -93,11 +92,14 @@ def race_widest(layers: list[Layer]) -> None:
         },
         rounds=3,
     )
-    print(
-        f"our time over that with logits narrowed to a span of 1: "
-        f"{seconds['ours'] / seconds['narrowed']:.2f}; "
-        f"PyTorch's time over ours: {seconds['PyTorch'] / seconds['ours']:.2f}"
-    )
+    widest = f"the layer with the widest logits, where a row spans {layer.span():.0f}"
+    return [
+        [f"{widest}: PyTorch's time over ours", seconds["PyTorch"] / seconds["ours"]],
+        [
+            "that layer: our time over that with logits narrowed to a span of 1",
+            seconds["ours"] / seconds["narrowed"],
+        ],
+    ]
 
 
 def main() -> None:
@@ -110,11 +112,14 @@ def main() -> None:
     )
     torch.set_num_threads(THREADS)
     name = parser.parse_args().model
-    layers = run_model(name)
-    table = print_plans(layers)
+    difference, layers = run_model(name)
+    plans, bounds = read_plans(layers)
+    rows = [difference, *plans, *race_widest(layers)]
     if name == MODEL:
-        BOUNDS.write_text(table)
-    race_widest(layers)
+        (FIGURES / "pretrained.csv").write_text(bounds)
+        publish("pretrained", ["", ""], rows)
+    else:
+        print(table(["", ""], rows))
 
 
 if __name__ == "__main__":

@@ -4,35 +4,47 @@ import argparse
 import ctypes
 import math
 import multiprocessing
+import platform
 import re
 import subprocess
 import timeit
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from contestants import TOLERANCE, Attend, Case, differentiate, fused, ours, relative_error, taylor
 from matplotlib.figure import Figure
+from native import RELEASE
 from rope_grad import Plan
 from rope_grad.torch import last_report
 from scipy.linalg import matmul_toeplitz  # type: ignore[import-untyped]
+from tables import FIGURES, figure, publish, publish_text, table
 from timing import THREADS, take_turns
 
-TARGET = Path(__file__).parents[2] / "target"
 CASES = [
     Case(65536, 8, 8, 1, "polynomial"),
     Case(65536, 8, 8, 2, "polynomial"),
+    Case(65536, 4, 8, 4, "polynomial"),
     Case(65536, 4, 8, 8, "polynomial"),
     Case(65536, 16, 16, 1, "polynomial"),
     *(Case(16384, d, d, 8, "exact") for d in (8, 16, 64, 128)),
-    *(Case(n, d, d, 8, "auto", 32768 // n) for d in (16, 64) for n in (128, 256, 1024)),
+    Case(8192, 64, 64, 8, "exact", dtype=torch.bfloat16),
 ]
+SHORT_LENGTHS = (128, 256, 1024)
+
+
+class Result(NamedTuple):
+    seconds: float
+    error: float
+    megabytes: float
+    share_of_peak: float
 
 
 def probe(what: str) -> float:
-    return float(subprocess.check_output([TARGET / "release/probe", what]))
+    return float(subprocess.check_output([RELEASE / "probe", what]))
 
 
 def with_peak_memory(work: Callable[[], list[torch.Tensor]]) -> tuple[list[torch.Tensor], float]:
@@ -74,14 +86,14 @@ def check(case: Case, contestant: Callable[[Case], Attend]) -> tuple[float, floa
     return relative_error(case, tensors, results, contestant is ours), memory
 
 
-def race(case: Case, rounds: int, peak: float) -> float:
-    """Prints a row for each contestant, and returns PyTorch's time over ours."""
+def race(case: Case, rounds: int, peak: float) -> dict[str, Result]:
     contestants: dict[str, Callable[[Case], Attend]] = {"rope-grad": ours, "PyTorch": fused}
     if case == CASES[0]:
         contestants["Taylor features"] = taylor
     with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
         checked = {name: pool.apply(check, (case, make)) for name, make in contestants.items()}
-    assert all(error <= TOLERANCE for error, _ in checked.values()), f"{case}: {checked}"
+    allowed = max(TOLERANCE, 2 * torch.finfo(case.dtype).eps)
+    assert all(error <= allowed for error, _ in checked.values()), f"{case}: {checked}"
 
     tensors = case.tensors()
     best = take_turns(
@@ -95,23 +107,47 @@ def race(case: Case, rounds: int, peak: float) -> float:
         "PyTorch": multiply_adds(case, None)
         * max(1, 7 * case.value_width / (4 * case.width + 3 * case.value_width)),
     }
-    for name, (error, memory) in checked.items():
-        share = f"{work[name] / best[name] / peak / THREADS:.0%}" if name in work else ""
-        cells = [
-            case,
-            case.length,
-            name,
-            f"{best[name]:.3g}",
-            f"{best[name] / best['rope-grad']:.2f}",
-            f"{error:.0e}",
-            f"{memory:.0f}",
-            share,
-        ]
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
-    return best["PyTorch"] / best["rope-grad"]
+    print(f"{case}: {best['PyTorch'] / best['rope-grad']:.2f}", flush=True)
+    return {
+        name: Result(best[name], *checked[name], work.get(name, 0) / best[name] / peak / THREADS)
+        for name in contestants
+    }
 
 
-def race_scipy() -> None:
+def lead(results: dict[str, Result], peer: str = "PyTorch") -> float:
+    return results[peer].seconds / results["rope-grad"].seconds
+
+
+def race_table(results: dict[Case, dict[str, Result]]) -> str:
+    rows = []
+    for case, both in results.items():
+        own, theirs = both["rope-grad"], both["PyTorch"]
+        times = [own.seconds, theirs.seconds, f"**{figure(lead(both))}**"]
+        sizes = [f"{result.megabytes:.0f}" for result in (own, theirs)]
+        shares = [f"{result.share_of_peak:.0%}" for result in (own, theirs)]
+        rows.append([case, f"{case.length:,}", *times, f"{own.error:.0e}", *sizes, *shares])
+    header = (
+        "case|n|our seconds|PyTorch's|ratio|our error|our MB|PyTorch's|our share of peak|PyTorch's"
+    )
+    return table(header.split("|"), rows)
+
+
+def describe_machine(peak: float) -> str:
+    about = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    fields = dict(re.findall(r"^(.*?)\s*: (.*)$", about, re.M))
+    name = fields.get("model name", platform.processor())
+    if "cpu family" in fields:
+        name += f" (family {fields['cpu family']}, model {fields['model']})"
+    has_bf16 = "with" if "bf16" in about else "without"
+    rust = subprocess.check_output(["rustc", "--version"], text=True).split()[1]
+    return (
+        f"Measured on {THREADS} cores of {name}, with {torch.backends.cpu.get_cpu_capability()} "
+        f"and {has_bf16} bf16 instructions, at a measured peak of\n{2 * peak / 1e9:.0f} GFLOP/s "
+        f"a core in f32; Rust {rust}, PyTorch {torch.__version__.split('+')[0]}."
+    )
+
+
+def race_scipy() -> float:
     column, columns = (
         np.random.default_rng(0).random(2**16),
         np.random.default_rng(1).random((2**16, 8)),
@@ -124,18 +160,12 @@ def race_scipy() -> None:
         for _ in range(3)
     ]
     theirs, own = map(min, zip(*laps, strict=True))
-    print(
-        f"\nToeplitz product, n = 2^16, 8 columns: "
-        f"SciPy {theirs * 1e3:.1f} ms, ours {own * 1e3:.1f} ms, ratio {theirs / own:.1f}"
-    )
+    return float(theirs / own)
 
 
-def plot(ratios: dict[Case, float], path: Path) -> None:
-    figure = Figure(figsize=(8, 3.4), layout="constrained")
-    axes, shown = (
-        figure.subplots(),
-        {case: ratio for case, ratio in ratios.items() if case.heads == 2},
-    )
+def plot(shown: dict[Case, float], path: Path) -> None:
+    canvas = Figure(figsize=(8, 3.8), layout="constrained")
+    axes = canvas.subplots()
     colours = ["C0" if case.method == "polynomial" else "C7" for case in shown]
     bars = axes.barh(
         [f"{case}; n = {case.length:,}" for case in shown],
@@ -151,34 +181,45 @@ def plot(ratios: dict[Case, float], path: Path) -> None:
     )
     axes.xaxis.set_major_formatter("{x:g}")
     axes.invert_yaxis()
-    figure.savefig(path, metadata={"Date": None, "Creator": None})
+    canvas.savefig(path, metadata={"Date": None, "Creator": None})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("pattern", nargs="?", default="", help="run the cases that match")
-    parser.add_argument("--rounds", type=int, default=5, help="the best turn counts")
+    parser.add_argument("pattern", nargs="?", default="", help="only print the cases that match")
+    parser.add_argument("--rounds", type=int, default=3, help="the best turn counts")
     options, peak = parser.parse_args(), probe("peak")
     torch.set_num_threads(THREADS)
     multiprocessing.set_forkserver_preload(["contestants", "torch._dynamo"])
-    print(
-        f"PyTorch {torch.__version__}. Measured peak: {2 * peak / 1e9:.0f} GFLOP/s a core in f32.\n"
-    )
-    print(
-        "| case | n | contestant | seconds | ratio | error | peak MB | of FMA peak |\n"
-        + "|---" * 8
-        + "|"
-    )
     for attend in (ours, fused):
         differentiate(attend(CASES[0]), Case(512, 8, 8, 1, "auto").tensors())
-    ratios = {
-        case: race(case, options.rounds, peak)
-        for case in CASES
-        if re.search(options.pattern, str(case))
-    }
-    if not options.pattern:
-        race_scipy()
-        plot(ratios, TARGET / "race.svg")
+    chosen = [case for case in CASES if re.search(options.pattern, str(case))]
+    results = {case: race(case, options.rounds, peak) for case in chosen}
+    if options.pattern:
+        print(race_table(results))
+        return
+    publish_text("machine", describe_machine(peak))
+    publish_text("race", race_table(results))
+    leads = {case: lead(both) for case, both in results.items()}
+    plot(leads, FIGURES / "race.svg")
+    short = []
+    for width in (16, 64):
+        cases = [Case(n, width, width, 8, "auto", 32768 // n) for n in SHORT_LENGTHS]
+        short.append([f"d = {width}", *(lead(race(case, options.rounds, peak)) for case in cases)])
+    publish("short", ["n", *(f"{n:,}" for n in SHORT_LENGTHS)], short)
+    first, features = results[CASES[0]], "Taylor features"
+    gigabytes = figure(first[features].megabytes / 1e3, 2)
+    peers = [
+        [
+            f"{features} in plain PyTorch, which take {gigabytes} GB; {CASES[0]}",
+            lead(first, features),
+        ],
+        [
+            "SciPy's `matmul_toeplitz`, against a planned `toeplitz-fft`; n = 2¹⁶, 8 columns",
+            race_scipy(),
+        ],
+    ]
+    publish("peers", ["peer", "its time over ours"], peers)
 
 
 if __name__ == "__main__":

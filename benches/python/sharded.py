@@ -9,6 +9,7 @@ import torch.distributed as dist
 from contestants import Attend, Case, differentiate, ours
 from rope_grad import Rope
 from rope_grad.torch import sharded_attention
+from tables import publish
 
 
 def seconds(attend: Attend, tensors: list[torch.Tensor], takes_part: bool) -> float:
@@ -25,6 +26,7 @@ def main() -> None:
     dist.init_process_group("gloo")
     rank, size = dist.get_rank(), dist.get_world_size()
     sharded = partial(sharded_attention, rope=Rope(8), is_causal=True, scale=1.0)
+    rows = []
     for length in (2**16, 2**20):
         case = Case(length, 8, 8, 1, "polynomial")
         whole = case.tensors()
@@ -38,11 +40,13 @@ def main() -> None:
             (seconds(ours(case), whole, rank == 0), seconds(sharded, own, True)) for _ in range(3)
         ]
         one, several = map(min, zip(*laps, strict=True))
-        if rank == 0:
-            print(
-                f"n = {length}: one rank {one:.3f} s, {size} ranks {several:.3f} s, "
-                f"ratio {one / several:.2f}; states sent by a rank: {sent} bytes"
-            )
+        rows.append([f"{length:,}", one / several, f"{sent / 1e3:.0f} kB"])
+    if rank == 0:
+        publish(
+            "shards",
+            ["n", f"one rank's time over that of {size}", "states that a rank sends"],
+            rows,
+        )
     dist.destroy_process_group()
 
 

@@ -7,16 +7,18 @@ THREADS = 2
 TURN_SECONDS = 1.0
 
 
-def _turn(work: Callable[[], object]) -> float:
+def _turn(work: Callable[[], object], seconds: float) -> float:
     """The mean of a run of calls. The least would favour short calls, which can dodge the noise."""
     start, calls = time.perf_counter(), 0
-    while (elapsed := time.perf_counter() - start) < TURN_SECONDS:
+    while (elapsed := time.perf_counter() - start) < seconds:
         work()
         calls += 1
     return elapsed / calls
 
 
-def take_turns(works: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+def take_turns(
+    works: Mapping[str, Callable[[], object]], rounds: int, seconds: float = TURN_SECONDS
+) -> dict[str, float]:
     """The seconds of one call of each, in the best of its turns."""
-    turns = [{name: _turn(work) for name, work in works.items()} for _ in range(rounds)]
+    turns = [{name: _turn(work, seconds) for name, work in works.items()} for _ in range(rounds)]
     return {name: min(turn[name] for turn in turns) for name in works}

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from contestants import Attend, differentiate
 from rope_grad.torch import attention
+from tables import publish
 from timing import THREADS, take_turns
 from torch import Tensor
 from torch.nn import functional
@@ -44,7 +45,7 @@ def window_mask() -> Tensor:
     return torch.zeros(seen.shape).masked_fill(~seen, -torch.inf)
 
 
-def race(name: str, ours: Attend, cut: Callable[..., list[Tensor]], kernel: Attend) -> None:
+def race(name: str, ours: Attend, cut: Callable[..., list[Tensor]], kernel: Attend) -> list[object]:
     """PyTorch is timed with the cutting into blocks, and on blocks that are cut already."""
 
     def theirs(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
@@ -59,26 +60,32 @@ def race(name: str, ours: Attend, cut: Callable[..., list[Tensor]], kernel: Atte
         "its kernel alone": partial(differentiate, kernel, blocks),
     }
     torch.testing.assert_close(works["ours"](), works["PyTorch"](), rtol=0, atol=1e-4)
-    best = take_turns(works, 5)
-    cells = (f"{who} {time:.3f} s ({time / best['ours']:.2f})" for who, time in best.items())
-    print(f"{name}:", ", ".join(cells))
+    own, *others = take_turns(works, 5).values()
+    return [name, own, *(seconds / own for seconds in others)]
 
 
 def main() -> None:
     torch.set_num_threads(THREADS)
     torch.manual_seed(0)
-    race(
-        f"window of {WINDOW}",
+    window = race(
+        f"a window of {WINDOW}",
         partial(attention, window_size=(WINDOW - 1, 0)),
         window_blocks,
         partial(fused, mask=window_mask(), is_causal=False),
     )
-    race(
+    segments = race(
         f"segments of {SEGMENT}",
         partial(attention, segment_ids=torch.arange(LENGTH) // SEGMENT, is_causal=True),
         lambda *tensors: [in_blocks(x, SEGMENT) for x in tensors],
         partial(fused, mask=None, is_causal=True),
     )
+    header = [
+        "",
+        "our seconds",
+        "PyTorch's time over ours",
+        "the same, on blocks that are cut already",
+    ]
+    publish("window", header, [window, segments])
 
 
 if __name__ == "__main__":

@@ -62,25 +62,21 @@ pub fn training(attention: Attention, heads: usize, length: usize, widths: [usiz
     })
 }
 
-/// One more token after `past`, with 2 heads of width 8: from a stream, or exactly over a cache.
-pub fn decoding(past: usize, streaming: bool) -> Workload {
-    let [q, k, v, _] = tensors(2, past + 1, [8, 8]);
+/// One push of `tokens` to a stream that has taken `past`, with 2 heads of width 8.
+pub fn streaming(past: usize, tokens: usize) -> Workload {
+    let [q, k, v, _] = tensors(2, past + tokens, [8, 8]);
     let attention = options(8, 1.0, Method::Auto).logit_bound(1.0);
     let mut stream = attention.stream().expect("the bound is stated");
     stream
         .push(&Inputs::new(q.view(), k.view(), v.view()))
         .expect("the input is valid");
-    let exact = attention.method(Method::Exact).query_offset(past);
     Box::new(move || {
-        let [query, key, value] = [&q, &k, &v].map(|tensor| tensor.slice(s![.., .., past.., ..]));
-        let out = if streaming {
-            stream.push(&Inputs::new(query, key, value))
-        } else {
-            exact
-                .forward(&Inputs::new(query, k.view(), v.view()))
-                .map(|forward| forward.out)
-        };
-        black_box(out.expect("the input is valid"));
+        let [q, k, v] = [&q, &k, &v].map(|tensor| tensor.slice(s![.., .., past.., ..]));
+        black_box(
+            stream
+                .push(&Inputs::new(q, k, v))
+                .expect("the input is valid"),
+        );
     })
 }
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from pydoc_data.topics import topics
 from statistics import mean
 
+import output
 import torch
 from byte_model import WIDTH, ByteModel, read_text, train
 from rope_grad.torch import BoundedAttention, attention
@@ -29,7 +30,9 @@ def main() -> None:
     parser.add_argument("text", nargs="?", type=Path, help="default: Python's language reference")
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("-o", "--output", type=Path, default=Path("training"), help="a folder")
     options = parser.parse_args()
+    output.make_folder(parser, options.output)
     reference = list("\n".join(topics.values()).encode())
     text = read_text(options.text) if options.text else torch.tensor(reference)
     training, held_out = text.tensor_split([len(text) * 9 // 10])
@@ -39,6 +42,7 @@ def main() -> None:
             BoundedAttention, WIDTH, HEADS, key_dim=width, logit_bound=bound
         )
     kinds["d = 8, unbounded"] = partial(UnboundedAttention, WIDTH, HEADS, key_dim=8)
+    rows: list[list[object]] = []
     for name, kind in kinds.items():
         losses = []
         for seed in range(options.seeds):
@@ -48,6 +52,8 @@ def main() -> None:
                 losses.append(model(held_out.unfold(0, CONTEXT + 1, CONTEXT)).item())
         each = ", ".join(f"{loss:.3f}" for loss in losses)
         print(f"{name:18} {mean(losses):.3f} held-out bits a byte ({each})", flush=True)
+        rows += [[name, seed, f"{loss:.4f}"] for seed, loss in enumerate(losses)]
+    output.save_table(options.output / "cost_of_a_bound", "attention,seed,held_out", rows)
 
 
 if __name__ == "__main__":

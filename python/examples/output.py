@@ -35,5 +35,9 @@ def new_figure() -> Figure:
 
 def save(stem: Path, figure: Figure, header: str, rows: Iterable[Sequence[object]]) -> None:
     figure.savefig(stem.with_suffix(".svg"), metadata={"Date": None, "Creator": None})
+    save_table(stem, header, rows)
+
+
+def save_table(stem: Path, header: str, rows: Iterable[Sequence[object]]) -> None:
     with open(stem.with_suffix(".csv"), "w", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows([header.split(","), *rows])

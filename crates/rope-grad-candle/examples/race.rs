@@ -44,16 +44,11 @@ fn main() -> std::result::Result<(), Box<dyn std::error::Error>> {
         run(method)?;
         best[index] = best[index].min(start.elapsed().as_secs_f64());
     }
-    println!(
-        "candle's unfused graph, n = {LENGTH}, d = 8, R = 1: {:.3} s",
-        best[2]
-    );
-    for (index, name) in ["exact", "polynomial"].into_iter().enumerate() {
+    for (name, own) in ["exact", "polynomial"].into_iter().zip(best) {
+        let case = format!("n = {LENGTH}, d = 8, R = 1");
         println!(
-            "{name}: {:.4} s, {:.0} times as fast, relative error {:.0e}",
-            best[index],
-            best[2] / best[index],
-            errors[index]
+            "candle's unfused graph over our {name} method; {case} | {:.0}",
+            best[2] / own
         );
     }
     Ok(())

@@ -107,8 +107,8 @@ def _may_describe(pattern: Pattern, arguments: dict[str, Any]) -> bool:
 
 
 def _hides_nothing(pattern: Pattern, arguments: dict[str, Any]) -> bool:
-    """Whether one query sees a whole cache, as in decoding. Every layer then saves reading a mask."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    """Whether one query sees a whole cache, as in decoding. No layer then reads a mask."""
+    if torch.compiler.is_compiling() or torch._C._get_tracing_state():
         return False
     end, padding = int(arguments.get("q_offset", 0)) + 1, arguments.get("attention_mask")
     return (
