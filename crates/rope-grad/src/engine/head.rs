@@ -145,11 +145,17 @@ impl<T: Real> Call<'_, T> {
         workload: Workload,
         context: &Context<'_>,
     ) -> Result<HeadPlan, Error> {
-        let plain = self.request(&norms, workload)?;
-        let promising = |shrinkage: f64| plain.promising(shrinkage);
+        let mut plain = self.request(&norms, workload)?;
         // Under a stated bound, later keys must not reach earlier rows through the plan.
         let from_data = self.options.logit_bound.is_none();
-        let conditioning = (from_data && promising(0.125))
+        let takes_a_look = from_data && plain.promising(0.125);
+        // Rounding sees the values whole, and would swell the bounds of those far from 0.
+        plain.allows_single_diagonal = match from_data {
+            true => takes_a_look && head.has_centred_values(norms.value),
+            false => self.options.unit_vectors,
+        };
+        let promising = |shrinkage: f64| plain.promising(shrinkage);
+        let conditioning = takes_a_look
             .then(|| Conditioning::search(head, &norms, promising, context))
             .flatten();
         let shrunk = conditioning.as_ref().map_or(norms, |found| found.norms);

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 use rope_kernels::{Context, with_width};
 use serde::{Deserialize, Serialize};
 
-use super::arithmetic::{Affine, squared_distance};
+use super::arithmetic::{Affine, dot, squared_distance};
 use super::call::HeadRows;
 use super::conditioning::sample;
 use super::measure::shares;
@@ -123,7 +123,20 @@ impl Spread {
     }
 }
 
+fn mean(rows: &[f64], width: usize) -> Vec<f64> {
+    let sum = |channel: usize| rows.iter().skip(channel).step_by(width).sum::<f64>();
+    (0..width)
+        .map(|channel| sum(channel) / (rows.len() / width) as f64)
+        .collect()
+}
+
 impl<T: Real> HeadRows<'_, T> {
+    /// Whether the values differ by a good part of their largest `norm`, as far as a sample shows.
+    pub(super) fn has_centred_values(&self, norm: f64) -> bool {
+        let centre = mean(&sample(&self.v), self.v.width());
+        dot(&centre, &centre).sqrt() <= 0.8 * norm
+    }
+
     /// That of the values, whose largest entry is known, and of a sink's value 0. The centre is the
     /// mean of a sample.
     pub(crate) fn spread(&self, largest: f64, context: &Context<'_>) -> Spread {
@@ -141,9 +154,7 @@ impl<T: Real> HeadRows<'_, T> {
         let gain = Affine::uniform(Factor::normalizer(largest));
         let mut drawn = sample(&self.v);
         gain.gain.apply(&mut drawn);
-        let mean =
-            |c: usize| drawn[c..].iter().step_by(width).sum::<f64>() / (drawn.len() / width) as f64;
-        let centre: Vec<f64> = (0..width).map(mean).collect();
+        let centre = mean(&drawn, width);
         let parts = shares(self.v.order.rows(), context).map(|rows| {
             let mut reader = self.v.reader();
             // One for each entry of a block, so that the loop over them is a plain one.

@@ -41,6 +41,8 @@ pub(crate) struct Request {
     pub unit_scale: Option<f64>,
     /// The part of the tolerance that rounding takes before and after the kernels.
     pub extra_allowance: f64,
+    /// An `f64` plan may compute its diagonal in `f32`.
+    pub allows_single_diagonal: bool,
     /// An option in use that the polynomial does not take.
     pub needs_exact: Option<&'static str>,
 }
@@ -96,6 +98,7 @@ impl Request {
             memory_limit: options.memory_limit,
             unit_scale: None,
             extra_allowance: 0.0,
+            allows_single_diagonal: false,
             needs_exact: None,
         }
     }
@@ -280,7 +283,7 @@ impl Request {
         }
         let [width, _] = self.workload.widths;
         Ok(match self.precision_for_range() {
-            Precision::F32 if self.workload.has_diagonal => {
+            Precision::F32 if self.allows_single_diagonal && self.workload.has_diagonal => {
                 best.with_single_diagonal(self.logit_bound, self.tolerance, width)
             }
             _ => best,

@@ -68,14 +68,21 @@ fn a_row_too_small_to_square_counts_as_zero() {
 }
 
 #[test]
-fn a_diagonal_in_f32_is_paid_for_and_needs_f32_input_and_a_loose_tolerance() {
-    let mut case = unit_case(1, [1500, 1500], [4, 3], 8.0, 5);
-    case.tensors[2].mapv_inplace(|x| f64::from(x as f32 + 1000.0));
-    for (tolerance, price) in [(1e-3, 16.0 * f64::from(f32::EPSILON)), (5e-5, 0.0)] {
+fn a_diagonal_in_f32_is_paid_for_and_used_only_where_the_bounds_can_afford_it() {
+    let allowance = 16.0 * f64::from(f32::EPSILON);
+    for (offset, tolerance, stated, price) in [
+        (0.0, 1e-3, None, allowance),
+        (0.0, 5e-5, None, 0.0),
+        (1000.0, 1e-3, None, 0.0),
+        (1000.0, 1e-3, Some(8.0), allowance),
+    ] {
+        let mut case = unit_case(1, [1100, 1100], [4, 3], 8.0, 5);
+        case.tensors[2].mapv_inplace(|x| f64::from(x as f32 + offset));
         let attention = case
             .attention()
             .method(Method::Polynomial)
             .tolerance(tolerance);
+        let attention = attention.logit_bound(stated).unit_vectors(true);
         let [single, double] = [case.check::<f32>(&attention), case.check::<f64>(&attention)]
             .map(|report| report.plans[0].relative_error);
         assert!(
