@@ -25,7 +25,7 @@ def one_query(keys: int) -> list[object]:
         "ours": partial(attention, q, k, v),
     }
     torch.testing.assert_close(works["ours"](), works["grouped"]())
-    grouped, packed, ours = take_turns(works, 5).values()
+    grouped, packed, ours = take_turns(works, 5, 0.5).values()
     return [f"one query, {keys:,} keys", 1e3 * ours, min(grouped, packed) / ours]
 
 
@@ -42,7 +42,7 @@ def generation() -> list[object]:
 
     works = {name: partial(generate, name) for name in ("sdpa", rope_grad.transformers.register())}
     torch.testing.assert_close(*(work() for work in works.values()))
-    theirs, ours = take_turns(works, 5).values()
+    theirs, ours = take_turns(works, 3).values()
     case = f"SmolLM2-135M, `generate`: {NEW_TOKENS} tokens after a prompt of {TOKENS:,}"
     return [case, 1e3 * ours, theirs / ours]
 

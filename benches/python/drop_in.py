@@ -35,7 +35,7 @@ def operator() -> Iterator[list[object]]:
             "theirs": partial(both_passes, scaled_dot_product_attention, *arguments),
             "ours": partial(both_passes, attention, *arguments),
         }
-        theirs, ours = take_turns(works, 5).values()
+        theirs, ours = take_turns(works, 3).values()
         yield [name, theirs / ours]
 
 

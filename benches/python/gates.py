@@ -57,7 +57,7 @@ def polynomial(width: int, bound: float, length: int = 2**16) -> list[object]:
         "bias": both_passes(attention, q, k, v, **plain, key_bias=bias),
         "both": both_passes(attention, q, k, v, **plain, key_bias=bias, log_decay=decay),
     }
-    seconds = take_turns(works, 5)
+    seconds = take_turns(works, 3)
     costs = [f"{seconds[name] / seconds['plain'] - 1:+.0%}" for name in ("bias", "both")]
     case = f"polynomial, d = {width}, R = {bound}, n = {length:,}"
     return [f"{case}: with a key bias, and with a decay too", ", ".join(costs)]

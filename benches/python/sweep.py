@@ -53,7 +53,7 @@ def ratio(shape: Shape, mode: str, length: int) -> float:
     }
     slack = max(1e-4, 8 * torch.finfo(shape.dtype).eps)
     torch.testing.assert_close(works["ours"](), works["theirs"](), rtol=slack, atol=slack)
-    theirs, ours = take_turns(works, 3, TURN_SECONDS).values()
+    theirs, ours = take_turns(works, 2 if length > 1024 else 3, TURN_SECONDS).values()
     return theirs / ours
 
 

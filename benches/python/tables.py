@@ -19,9 +19,10 @@ def figure(value: float, digits: int = 3) -> str:
 
 def publish_text(name: str, text: str, root: Path = ROOT) -> None:
     print(text, end="\n\n", flush=True)
-    block = re.compile(rf"(?<=<!-- bench: {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.S)
+    start, end = f"<!-- bench: {name} -->\n", "<!-- end -->"
+    block = re.compile(f"{re.escape(start)}.*?{end}", re.S)
     for page in [root / "README.md", *(root / "docs").glob("*.md")]:
-        content, found = block.subn(lambda _: f"\n{text}\n\n", page.read_text("utf-8"))
+        content, found = block.subn(lambda _: f"{start}\n{text}\n\n{end}", page.read_text("utf-8"))
         if found:
             draft = page.with_suffix(".draft")
             draft.write_text(content, "utf-8")

@@ -60,7 +60,7 @@ def race(name: str, ours: Attend, cut: Callable[..., list[Tensor]], kernel: Atte
         "its kernel alone": partial(differentiate, kernel, blocks),
     }
     torch.testing.assert_close(works["ours"](), works["PyTorch"](), rtol=0, atol=1e-4)
-    own, *others = take_turns(works, 5).values()
+    own, *others = take_turns(works, 3).values()
     return [name, own, *(seconds / own for seconds in others)]
 
 

@@ -159,6 +159,9 @@ impl Attention {
     ///
     /// Norms are checked. A head in which one is neither 0 nor within 10⁻⁶ of 1 gets the ordinary
     /// plan, so such a token can change the bits of earlier rows. Streams and shards keep the ordinary plan.
+    ///
+    /// It also lets near pairs of `f32` input be computed in `f32`, which widens the bounds a little if
+    /// the values lie far from 0.
     pub fn unit_vectors(self, unit_vectors: bool) -> Self {
         Self {
             unit_vectors,

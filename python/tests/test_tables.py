@@ -1,0 +1,29 @@
+"""The benchmarks' way into the manual."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PUBLISH = runpy.run_path(str(ROOT / "benches/python/tables.py"))["publish_text"]
+
+
+def test_a_result_replaces_its_own_block_and_nothing_else(tmp_path):
+    rest = "<!-- end -->\nprose\n<!-- bench: b -->\nold\n<!-- end -->\n"
+    (tmp_path / "README.md").write_text(f"<!-- bench: a -->\n{rest}")
+    for text in ("first", r"second \1"):
+        PUBLISH("a", text, tmp_path)
+        assert (tmp_path / "README.md").read_text() == f"<!-- bench: a -->\n\n{text}\n\n{rest}"
+    with pytest.raises(LookupError):
+        PUBLISH("c", "text", tmp_path)
+
+
+def test_every_block_of_the_manual_is_filled_and_has_a_script():
+    scripts = "".join(path.read_text() for path in (ROOT / "benches/python").glob("*.py"))
+    manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    blocks = re.findall(r"<!-- bench: (\S+) -->(.*?)<!-- end -->", manual, re.S)
+    assert len(blocks) > 10
+    for name, text in blocks:
+        assert f'"{name}"' in scripts and re.search(r"\d", text), name
