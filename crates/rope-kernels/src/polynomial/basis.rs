@@ -11,6 +11,7 @@ use std::ops::Range;
 use lowrank::Monomials;
 
 use super::table::Table;
+use crate::simd::Grid;
 use crate::{Error, Real, require};
 
 #[derive(Clone, Debug)]
@@ -19,6 +20,19 @@ pub(super) struct Block {
     pub inner: Range<usize>,
     /// Its rows of a state.
     pub rows: Range<usize>,
+}
+
+impl Block {
+    /// Its part of a `state` with these `columns`, as one row for each inner row.
+    #[inline(always)]
+    pub(super) fn of<'s, T: Copy>(&self, state: &'s [T], columns: usize) -> Grid<'s, T> {
+        let step = self.outer.len() * columns;
+        Grid::new(
+            &state[self.rows.start * columns..],
+            [self.inner.len(), step],
+            step,
+        )
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -33,6 +47,8 @@ pub struct Basis {
     pub(super) rows: Vec<u32>,
     /// The weights of all monomials, in graded order.
     pub(super) weights: Vec<f64>,
+    /// One more than the highest degree.
+    pub(super) degrees: usize,
     /// The degrees not in use. Above them lie `kept_degrees` more.
     pub(super) dropped: Range<usize>,
     pub(super) kept_degrees: usize,
@@ -96,6 +112,7 @@ impl Basis {
             places: Vec::new(),
             rows: Vec::new(),
             weights: monomials.weights(coefficients),
+            degrees,
             dropped,
             kept_degrees,
         };

@@ -6,7 +6,7 @@
 use super::basis::{Basis, Block};
 use crate::blocking::TOKEN_VECTORS as V;
 use crate::job::Tokens;
-use crate::simd::{Buffer, Lanes, from_lanes};
+use crate::simd::{Buffer, Grid, Lanes, from_lanes};
 use crate::{Error, Real};
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(
@@ -34,18 +34,25 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
                 let payload = tokens.payload_lanes(simd, basis, payload, V).as_chunks().0;
                 let adjoints = bytemuck::cast_slice_mut(adjoint_space).as_chunks_mut().0;
                 for block in basis.blocks.iter().rev() {
-                    let weighted = &weighted[block.rows.start * basis.columns..];
+                    let weighted = block.of(weighted, basis.columns);
                     if tokens.ends_in_one(basis) {
                         monomials::<T, S, true>(simd, block, weighted, payload, table, adjoints);
                     } else {
                         monomials::<T, S, false>(simd, block, weighted, payload, table, adjoints);
                     }
                 }
-                for (row, factors @ [a, b]) in basis.table.products().rev() {
-                    let adjoint = adjoints[row];
-                    for (to, other) in factors.into_iter().zip([b, a]) {
-                        adjoints[to] = mul_add(simd, &adjoint, &table[other], &adjoints[to]);
+                for run in basis.table.runs.iter().rev() {
+                    let (earlier, later) = adjoints.split_at_mut(run.first);
+                    let factor = table[run.factor];
+                    let mut to_factor = earlier[run.factor];
+                    let parents = table[run.parents.clone()]
+                        .iter()
+                        .zip(&mut earlier[run.parents.clone()]);
+                    for (adjoint, (parent, to_parent)) in later.iter().zip(parents) {
+                        *to_parent = mul_add(simd, adjoint, &factor, to_parent);
+                        to_factor = mul_add(simd, adjoint, parent, &to_factor);
                     }
+                    earlier[run.factor] = to_factor;
                 }
             },
         );
@@ -59,7 +66,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
 fn monomials<T: Real, S: Lanes<T>, const ONE: bool>(
     simd: S,
     block: &Block,
-    weighted: &[T],
+    weighted: Grid<'_, T>,
     payload: &[[S::Vector; V]],
     table: &[[S::Vector; V]],
     adjoints: &mut [[S::Vector; V]],
@@ -69,7 +76,6 @@ fn monomials<T: Real, S: Lanes<T>, const ONE: bool>(
         .expect("the two runs are apart");
     let inner = &table[block.inner.clone()];
     let outer = &table[block.outer.clone()];
-    let step = outer.len() * (payload.len() + usize::from(ONE));
     simd.enter(
         #[inline(always)]
         move || {
@@ -77,7 +83,7 @@ fn monomials<T: Real, S: Lanes<T>, const ONE: bool>(
             while row < inner.len() {
                 let inner = (&inner[row..], &mut to_inner[row..]);
                 let outer = (outer, &mut *to_outer);
-                let weighted = &weighted[row * step..];
+                let weighted = weighted.part(row..row + inner.0.len(), 0..weighted.shape()[1]);
                 row += match inner.0.len() {
                     5.. if S::MANY_REGISTERS => {
                         rows::<T, S, 5, ONE>(simd, weighted, payload, inner, outer)
@@ -98,39 +104,40 @@ type WithAdjoints<'a, Vector> = (&'a [[Vector; V]], &'a mut [[Vector; V]]);
 #[inline(always)]
 fn rows<T: Real, S: Lanes<T>, const R: usize, const ONE: bool>(
     simd: S,
-    weighted: &[T],
+    weighted: Grid<'_, T>,
     payload: &[[S::Vector; V]],
     (inner, to_inner): WithAdjoints<'_, S::Vector>,
     (outer, to_outer): WithAdjoints<'_, S::Vector>,
 ) -> usize {
     let columns = payload.len() + usize::from(ONE);
-    let step = outer.len() * columns;
-    let inner = &inner[..R];
-    let to_inner = &mut to_inner[..R];
+    let (inner, to_inner) = (inner
+        .first_chunk::<R>()
+        .zip(to_inner.first_chunk_mut::<R>()))
+    .expect("so many rows are left");
     for (index, (outer, to_outer)) in outer.iter().zip(to_outer).enumerate() {
         let mut dots = [[simd.zero(); V]; R];
-        let mut entries = [&weighted[..columns]; R];
-        for r in 0..R {
-            entries[r] = &weighted[r * step + index * columns..][..columns];
-            if ONE {
-                dots[r] = [simd.splat(entries[r][columns - 1]); V];
+        let entries = weighted.part(0..R, index * columns..index * columns + columns);
+        if ONE {
+            for r in 0..R {
+                dots[r] = [simd.splat(entries.at(r, columns - 1)); V];
             }
         }
         for c in 0..payload.len() {
             for v in 0..V {
                 for r in 0..R {
-                    dots[r][v] = simd.mul_add(simd.splat(entries[r][c]), payload[c][v], dots[r][v]);
+                    dots[r][v] =
+                        simd.mul_add(simd.splat(entries.at(r, c)), payload[c][v], dots[r][v]);
                 }
             }
         }
         // The barrier keeps the rows out of the registers, which the products need.
         let (inner, to_inner) = std::hint::black_box((inner, &mut *to_inner));
-        let (inner, to_inner) = (&inner[..R], &mut to_inner[..R]);
         for v in 0..V {
             let mut sum = to_outer[v];
+            let outer = outer[v];
             for r in 0..R {
                 sum = simd.mul_add(dots[r][v], inner[r][v], sum);
-                to_inner[r][v] = simd.mul_add(dots[r][v], outer[v], to_inner[r][v]);
+                to_inner[r][v] = simd.mul_add(dots[r][v], outer, to_inner[r][v]);
             }
             to_outer[v] = sum;
         }

@@ -4,7 +4,7 @@
 
 use super::basis::Basis;
 use crate::blocking::TOKEN_VECTORS as V;
-use crate::simd::{Buffer, Lanes, from_lanes};
+use crate::simd::{Buffer, Grid, Lanes, from_lanes};
 use crate::{Error, Real};
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(
@@ -29,8 +29,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
                 for block in basis.blocks.iter().rev() {
                     let rows = Rows {
                         inner: &table[block.inner.clone()],
-                        weighted: &weighted[block.rows.start * basis.columns..],
-                        step: block.outer.len() * basis.columns,
+                        weighted: block.of(weighted, basis.columns),
                     };
                     for (index, outer) in table[block.outer.clone()].iter().enumerate() {
                         let mut column = 0;
@@ -58,12 +57,11 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     Ok(())
 }
 
-/// A block's inner rows, and its weighted state with `step` entries for each.
+/// A block's inner rows, and its weighted state.
 #[derive(Clone, Copy)]
 struct Rows<'a, T, Vector> {
     inner: &'a [[Vector; V]],
-    weighted: &'a [T],
-    step: usize,
+    weighted: Grid<'a, T>,
 }
 
 impl<T: Real, Vector: Copy> Rows<'_, T, Vector> {
@@ -77,11 +75,15 @@ impl<T: Real, Vector: Copy> Rows<'_, T, Vector> {
         results: &mut [[Vector; V]],
     ) -> usize {
         let mut sums = [[simd.zero(); V]; C];
-        for (row, inner) in self.inner.iter().enumerate().rev() {
-            let entries = &self.weighted[row * self.step + first..][..C];
+        let entries = self.weighted.part(0..self.inner.len(), first..first + C);
+        for row in (0..self.inner.len()).rev() {
             for v in 0..V {
                 for c in 0..C {
-                    sums[c][v] = simd.mul_add(inner[v], simd.splat(entries[c]), sums[c][v]);
+                    sums[c][v] = simd.mul_add(
+                        self.inner[row][v],
+                        simd.splat(entries.at(row, c)),
+                        sums[c][v],
+                    );
                 }
             }
         }

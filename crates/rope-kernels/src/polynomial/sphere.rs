@@ -30,6 +30,9 @@ pub(super) struct Raising {
     starts: Vec<usize>,
     /// For each monomial `m`, the places of `m·x₀², m·x₁², …`.
     raised: Vec<u32>,
+    /// The way back: those raised to `m` are `lowered[ends[m]..ends[m + 1]]`.
+    lowered: Vec<u32>,
+    ends: Vec<usize>,
 }
 
 impl Raising {
@@ -45,7 +48,7 @@ impl Raising {
         let places: HashMap<Vec<u8>, u32> = (0..monomials.up_to(monomials.degree()))
             .map(|place| (powers(place), place as u32))
             .collect();
-        let raised = (0..starts[monomials.degree().saturating_sub(1)])
+        let raised: Vec<u32> = (0..starts[monomials.degree().saturating_sub(1)])
             .flat_map(|place| (0..width).map(move |c| (place, c)))
             .map(|(place, c)| {
                 let mut powers = powers(place);
@@ -53,9 +56,15 @@ impl Raising {
                 places[&powers]
             })
             .collect();
+        let mut order: Vec<usize> = (0..raised.len()).collect();
+        order.sort_by_key(|&entry| raised[entry]);
+        let before =
+            |place: usize| order.partition_point(|&entry| (raised[entry] as usize) < place);
         Self {
             width,
             starts,
+            ends: (0..=places.len()).map(before).collect(),
+            lowered: order.iter().map(|entry| (entry / width) as u32).collect(),
             raised,
         }
     }
@@ -70,6 +79,16 @@ impl Raising {
         self.raised[place * self.width..][..self.width]
             .iter()
             .map(|&place| place as usize)
+    }
+
+    /// The coefficient at `place` of `‖x‖²` times a polynomial.
+    #[inline(always)]
+    fn times_square<const W: usize>(&self, polynomial: &[[f64; W]], place: usize) -> [f64; W] {
+        let mut sum = [0.0; W];
+        for &below in &self.lowered[self.ends[place]..self.ends[place + 1]] {
+            add_multiple(&mut sum, 1.0, polynomial[below as usize]);
+        }
+        sum
     }
 }
 
@@ -117,13 +136,13 @@ impl Spheres<'_> {
         let count = basis.weights.len();
         scratch.resize(3 * count * W, 0.0);
         let (moments, rest) = scratch.as_chunks_mut::<W>().0.split_at_mut(count);
-        let (terms, lifted) = rest.split_at_mut(count);
+        let (terms, handed) = rest.split_at_mut(count);
         for (row, &place) in state.chunks_exact(basis.columns).zip(&basis.places) {
             moments[place as usize].copy_from_slice(&row[first..][..W]);
         }
         self.complete(basis, moments);
         for (reader, weighted) in readers.iter().zip(weighted) {
-            self.fold(reader, moments, terms, lifted);
+            self.fold(reader, moments, terms, handed);
             for (row, &place) in weighted.chunks_exact_mut(basis.columns).zip(&reader.places) {
                 row[first..][..W].copy_from_slice(&terms[place as usize].map(T::narrow));
             }
@@ -146,36 +165,44 @@ impl Spheres<'_> {
         }
     }
 
-    /// Weighs the moments into `terms`, and moves the dropped degrees up into the kept ones.
+    /// Weighs the moments into `terms`, and moves the dropped degrees up into the kept ones. Each
+    /// monomial gathers from those two degrees below it.
     #[inline(always)]
     fn fold<const W: usize>(
         self,
         reader: &Basis,
         moments: &[[f64; W]],
         terms: &mut [[f64; W]],
-        lifted: &mut [[f64; W]],
+        handed: &mut [[f64; W]],
     ) {
-        for ((term, moment), weight) in terms.iter_mut().zip(moments).zip(&reader.weights) {
-            *term = moment.map(|entry| weight * entry);
-        }
         let raising = self.raising;
         let inverse = self.target_radius.powi(-2);
+        let dropped = &reader.dropped;
         let keeps_gradients = reader.kept_degrees >= GRADIENT_DEGREES;
-        for degree in reader.dropped.clone() {
-            lifted[raising.level(degree + 2)].fill([0.0; W]);
+        // The degrees that hand anything on to the one two above.
+        let steps = usize::from(keeps_gradients && !dropped.is_empty());
+        let handing = dropped.start..dropped.end + 2 * steps;
+        for degree in 0..reader.degrees {
+            let receives = degree >= 2 && handing.contains(&(degree - 2));
             for place in raising.level(degree) {
-                for above in raising.above(place) {
-                    add_multiple(&mut lifted[above], inverse, terms[place]);
+                let mut term = [0.0; W];
+                add_multiple(&mut term, reader.weights[place], moments[place]);
+                if receives {
+                    let from = if keeps_gradients { &*handed } else { &*terms };
+                    add_multiple(&mut term, inverse, raising.times_square(from, place));
                 }
+                terms[place] = term;
             }
-            for place in raising.level(degree + 2) {
-                if keeps_gradients {
-                    add_multiple(&mut terms[place], 2.0, lifted[place]);
-                    for above in raising.above(place) {
-                        add_multiple(&mut terms[above], -inverse, lifted[place]);
+            if keeps_gradients && handing.contains(&degree) {
+                // `2sφ − s²φ = s (2φ − sφ)`, and `sφ` is two degrees above `φ`.
+                let own = if dropped.contains(&degree) { 2.0 } else { 0.0 };
+                for place in raising.level(degree) {
+                    let mut term = [0.0; W];
+                    add_multiple(&mut term, own, terms[place]);
+                    if receives {
+                        add_multiple(&mut term, -inverse, raising.times_square(terms, place));
                     }
-                } else {
-                    add_multiple(&mut terms[place], 1.0, lifted[place]);
+                    handed[place] = term;
                 }
             }
         }

@@ -42,26 +42,42 @@ impl Half {
     }
 }
 
+/// The rows from `first` on, which are the `parents` times one earlier row.
+#[derive(Clone, Debug)]
+pub(super) struct Run {
+    pub first: usize,
+    pub parents: Range<usize>,
+    pub factor: usize,
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Table {
     pub width: usize,
     pub halves: [Half; 2],
-    /// The two factors of each row after the channels.
-    products: Vec<[u32; 2]>,
+    /// All rows after the channels.
+    pub runs: Vec<Run>,
+    len: usize,
 }
 
 impl Table {
     pub(super) fn new(width: usize, degree: usize) -> Result<Self, lowrank::Error> {
-        let mut products = Vec::new();
+        let mut runs = Vec::new();
+        let mut len = 1 + width;
         let mut half = |channels: Range<usize>| {
             let half = Half {
                 monomials: Monomials::new(channels.len(), degree)?,
                 channels,
-                first_row: 1 + width + products.len(),
+                first_row: len,
             };
-            products.push([0, 0]);
-            for (channel, parents) in (0..degree).flat_map(|level| half.raised(level)) {
-                products.extend(parents.map(|row| [row as u32, channel as u32]));
+            let raised = (0..degree).flat_map(|level| half.raised(level));
+            for (factor, parents) in std::iter::once((0, 0..1)).chain(raised) {
+                let first = len;
+                len += parents.len();
+                runs.push(Run {
+                    first,
+                    parents,
+                    factor,
+                });
             }
             Ok(half)
         };
@@ -69,7 +85,8 @@ impl Table {
         Ok(Self {
             width,
             halves,
-            products,
+            runs,
+            len,
         })
     }
 
@@ -78,14 +95,7 @@ impl Table {
     }
 
     pub(super) fn len(&self) -> usize {
-        1 + self.width + self.products.len()
-    }
-
-    /// Each row after the channels, with its two factors.
-    #[inline(always)]
-    pub(super) fn products(&self) -> impl DoubleEndedIterator<Item = (usize, [usize; 2])> {
-        let factors = (self.products.iter()).map(|&[a, b]| [a as usize, b as usize]);
-        (1 + self.width..self.len()).zip(factors)
+        self.len
     }
 
     /// The channels whose product is that of the two rows of a block, highest first.
@@ -105,8 +115,10 @@ impl Table {
     pub(super) fn fill_one(&self, point: &[f64], table: &mut [f64]) {
         table[0] = 1.0;
         table[1..=self.width].copy_from_slice(point);
-        for (row, [a, b]) in self.products() {
-            table[row] = table[a] * table[b];
+        for run in &self.runs {
+            for (row, parent) in (run.first..).zip(run.parents.clone()) {
+                table[row] = table[parent] * table[run.factor];
+            }
         }
     }
 
@@ -125,12 +137,17 @@ impl Table {
         let channels = (&mut table[stride..], stride);
         to_lanes(simd, (points, self.width), channels, stride);
         let table: &mut [S::Vector] = bytemuck::cast_slice_mut(&mut table[..self.len() * stride]);
-        for (row, [a, b]) in self.products() {
-            let (earlier, rest) = table.split_at_mut(row * vectors);
-            let a = &earlier[a * vectors..][..vectors];
-            let b = &earlier[b * vectors..][..vectors];
-            for ((product, a), b) in rest[..vectors].iter_mut().zip(a).zip(b) {
-                *product = simd.mul(*a, *b);
+        for run in &self.runs {
+            let (earlier, later) = table.split_at_mut(run.first * vectors);
+            let factor = &earlier[run.factor * vectors..][..vectors];
+            let parents = &earlier[run.parents.start * vectors..run.parents.end * vectors];
+            for (row, parent) in later
+                .chunks_exact_mut(vectors)
+                .zip(parents.chunks_exact(vectors))
+            {
+                for ((product, a), b) in row.iter_mut().zip(parent).zip(factor) {
+                    *product = simd.mul(*a, *b);
+                }
             }
         }
         table

@@ -10,6 +10,7 @@
 
 mod buffer;
 mod exp2;
+mod grid;
 mod lanes;
 mod matmul;
 mod native;
@@ -19,6 +20,7 @@ mod x86;
 
 pub(crate) use buffer::Buffer;
 pub(crate) use exp2::{cutoff, exp2, exp2_columns, exp2_minus_one, exp2_slice};
+pub(crate) use grid::Grid;
 pub(crate) use lanes::Lanes;
 pub(crate) use matmul::{Left, add_dot_products, add_product, multiply};
 pub(crate) use native::Native;
