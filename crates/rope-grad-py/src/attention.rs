@@ -145,10 +145,11 @@ impl Attention {
         let py = tensors.py();
         let pool = pool(py, self.threads)?;
         let threads = pool.current_num_threads();
-        let crew = |work: &(dyn Fn() + Sync)| match self.openmp() {
+        let crew = |useful: usize, work: &(dyn Fn() + Sync)| match self.openmp() {
+            // GCC's runtime ends the threads that a smaller team leaves out.
             Some(team) => team.each(threads, work),
             None => pool.in_place_scope(|scope| {
-                (1..threads).for_each(|_| scope.spawn(|_| work()));
+                (1..threads.min(useful)).for_each(|_| scope.spawn(|_| work()));
                 work();
             }),
         };

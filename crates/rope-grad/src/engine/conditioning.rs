@@ -52,17 +52,17 @@ impl Conditioning {
         let width = head.q.width();
         let queries = sample(&head.q);
         let keys = sample(&head.k);
-        let mean = |rows: &[f64], c: usize, term: &dyn Fn(f64) -> f64| {
-            let sum: f64 = rows.chunks_exact(width).map(|row| term(row[c])).sum();
-            sum / (rows.len() / width) as f64
+        let mean_square = |rows: &[f64], c: usize, centre: f64| {
+            let squares = rows
+                .chunks_exact(width)
+                .map(|row| (row[c] - centre).powi(2));
+            squares.sum::<f64>() / (rows.len() / width) as f64
         };
-        let centre: Vec<f64> = (0..width).map(|c| mean(&keys, c, &|key| key)).collect();
+        let centre = mean(&keys, width);
         // By Cauchy-Schwarz, the product of the mean squares is least where both are equal in each channel.
         let stretch = (0..width).map(|c| {
-            let query_square =
-                mean(&queries, c, &|query| query.powi(2)) + (1e-6 * norms.query).powi(2);
-            let key_square =
-                mean(&keys, c, &|key| (key - centre[c]).powi(2)) + (1e-6 * norms.key).powi(2);
+            let query_square = mean_square(&queries, c, 0.0) + (1e-6 * norms.query).powi(2);
+            let key_square = mean_square(&keys, c, centre[c]) + (1e-6 * norms.key).powi(2);
             (key_square.sqrt() / query_square.sqrt()).sqrt()
         });
         let mut found = Self {
@@ -99,6 +99,14 @@ pub(super) fn sample<T: Real>(rows: &Rows<'_, T>) -> Vec<f64> {
         sample.extend_from_slice(reader.read(heads, &Affine::IDENTITY));
     }
     sample
+}
+
+/// That of each channel.
+pub(super) fn mean(rows: &[f64], width: usize) -> Vec<f64> {
+    let sum = |channel: usize| rows.iter().skip(channel).step_by(width).sum::<f64>();
+    (0..width)
+        .map(|channel| sum(channel) / (rows.len() / width) as f64)
+        .collect()
 }
 
 fn largest_norm(mut sample: Vec<f64>, width: usize, affine: &Affine) -> f64 {

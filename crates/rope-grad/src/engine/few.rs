@@ -31,13 +31,13 @@ const ORDINARY: RangeInclusive<f64> = 1e-15..=1e15;
 /// For the rounding of a key's norm, which is summed in the type of the input.
 const NORM_SLACK: f64 = 1.0 + 1e-5;
 
-/// Runs some work on this thread, and on as many others at once as it likes.
-pub(crate) type Crew<'a> = &'a dyn Fn(&(dyn Fn() + Sync));
+/// Runs some work on this thread, and on others at once. It is told how many in all could be of use.
+pub(crate) type Crew<'a> = &'a dyn Fn(usize, &(dyn Fn() + Sync));
 
 /// The crew of the current pool.
-pub(crate) fn on_all_threads(work: &(dyn Fn() + Sync)) {
+pub(crate) fn on_this_pool(useful: usize, work: &(dyn Fn() + Sync)) {
     rayon::in_place_scope(|scope| {
-        (1..rayon::current_num_threads()).for_each(|_| scope.spawn(|_| work()));
+        (1..rayon::current_num_threads().min(useful)).for_each(|_| scope.spawn(|_| work()));
         work();
     });
 }
@@ -237,6 +237,7 @@ impl<T: Real> Call<'_, T> {
         stretches: usize,
         crew: Option<Crew<'_>>,
     ) -> Result<(), Error> {
+        let count = pieces.len() / piece;
         let queue = Mutex::new(pieces.chunks_mut(piece).enumerate());
         let outcome = Mutex::new(Ok(()));
         let work = || {
@@ -259,7 +260,7 @@ impl<T: Real> Call<'_, T> {
             }
         };
         match crew {
-            Some(crew) => crew(&work),
+            Some(crew) => crew(count, &work),
             None => work(),
         }
         outcome.into_inner().unwrap_or_else(PoisonError::into_inner)

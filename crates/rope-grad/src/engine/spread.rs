@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::arithmetic::{Affine, dot, squared_distance};
 use super::call::HeadRows;
-use super::conditioning::sample;
+use super::conditioning::{mean, sample};
 use super::measure::shares;
 use super::rows::{block_rows, blocks};
 use crate::Real;
@@ -121,13 +121,6 @@ impl Spread {
             self.radius / self.unit().recip().times(norm)
         }
     }
-}
-
-fn mean(rows: &[f64], width: usize) -> Vec<f64> {
-    let sum = |channel: usize| rows.iter().skip(channel).step_by(width).sum::<f64>();
-    (0..width)
-        .map(|channel| sum(channel) / (rows.len() / width) as f64)
-        .collect()
 }
 
 impl<T: Real> HeadRows<'_, T> {

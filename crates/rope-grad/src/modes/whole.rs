@@ -45,7 +45,7 @@ impl Attention {
         let space = ForwardSpace::new(self, inputs)?;
         let call = Call::new(self, &inputs.narrowed(), 0)?;
         if few::suits(self, &call.inputs)
-            && let Some(forward) = call.forward_few(&few::on_all_threads)?
+            && let Some(forward) = call.forward_few(&few::on_this_pool)?
         {
             return Ok(forward);
         }
