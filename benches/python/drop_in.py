@@ -8,7 +8,7 @@ import rope_grad.transformers
 import torch
 from rope_grad.torch import attention
 from tables import publish
-from timing import THREADS, take_turns
+from timing import CLOSE_RACE, THREADS, take_turns
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 from transformers import AutoModel, AutoTokenizer
@@ -35,7 +35,7 @@ def operator() -> Iterator[list[object]]:
             "theirs": partial(both_passes, scaled_dot_product_attention, *arguments),
             "ours": partial(both_passes, attention, *arguments),
         }
-        theirs, ours = take_turns(works, 3).values()
+        theirs, ours = take_turns(works, *CLOSE_RACE).values()
         yield [name, theirs / ours]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from rope_grad.torch import attention, last_report
 from tables import publish
-from timing import THREADS, take_turns
+from timing import CLOSE_RACE, THREADS, take_turns
 from torch import Tensor
 from torch.nn import functional
 
@@ -57,7 +57,7 @@ def polynomial(width: int, bound: float, length: int = 2**16) -> list[object]:
         "bias": both_passes(attention, q, k, v, **plain, key_bias=bias),
         "both": both_passes(attention, q, k, v, **plain, key_bias=bias, log_decay=decay),
     }
-    seconds = take_turns(works, 3)
+    seconds = take_turns(works, *CLOSE_RACE)
     costs = [f"{seconds[name] / seconds['plain'] - 1:+.0%}" for name in ("bias", "both")]
     case = f"polynomial, d = {width}, R = {bound}, n = {length:,}"
     return [f"{case}: with a key bias, and with a decay too", ", ".join(costs)]

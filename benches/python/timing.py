@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 
 THREADS = 2
 TURN_SECONDS = 1.0
+# Noise lasts for seconds, so contestants that are quick and close get many short turns.
+CLOSE_RACE = (12, 0.25)
 
 
 def _turn(work: Callable[[], object], seconds: float) -> float:

@@ -7,7 +7,7 @@ import torch
 from contestants import Attend, differentiate
 from rope_grad.torch import attention
 from tables import publish
-from timing import THREADS, take_turns
+from timing import CLOSE_RACE, THREADS, take_turns
 from torch import Tensor
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -60,7 +60,7 @@ def race(name: str, ours: Attend, cut: Callable[..., list[Tensor]], kernel: Atte
         "its kernel alone": partial(differentiate, kernel, blocks),
     }
     torch.testing.assert_close(works["ours"](), works["PyTorch"](), rtol=0, atol=1e-4)
-    own, *others = take_turns(works, 3).values()
+    own, *others = take_turns(works, *CLOSE_RACE).values()
     return [name, own, *(seconds / own for seconds in others)]
 
 

@@ -33,7 +33,10 @@ def race(length: int, least: float) -> tuple[float, float]:
     shape = (1, WIDTH // HEAD_WIDTH, length, HEAD_WIDTH)
     q, k, v = (torch.randn(shape, requires_grad=True) for _ in range(3))
     fused = partial(nn.functional.scaled_dot_product_attention, q, k, v, is_causal=True)
-    layer = partial(LongAttention(WIDTH), x)
+    module = LongAttention(WIDTH)
+    # At the first gain of 0 the global heads get no gradient, and skip a part of their work.
+    nn.init.ones_(module.global_gain)
+    layer = partial(module, x)
     with nn.attention.sdpa_kernel(nn.attention.SDPBackend.FLASH_ATTENTION):
         turns = [(seconds_of(fused, least), seconds_of(layer, least)) for _ in range(ROUNDS)]
     return min(turn[0] for turn in turns), min(turn[1] for turn in turns)
