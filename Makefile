@@ -40,6 +40,9 @@ test-arm:
 	PROPTEST_CASES=$(ARM_CASES) cargo test --locked --target $(ARM) -p rope-grad --no-default-features \
 		--test attention -- $(addprefix --skip ,$(ARM_SKIP))
 
+# Beside the tests, lints wait for the core that Rust's leave while Python's still run.
+light lint: | $(if $(filter test,$(MAKECMDGOALS)),test-rust)
+
 # Attention alone must build, and stay light.
 light:
 	cargo clippy --locked -p rope-grad --no-default-features --lib -- -D warnings
