@@ -1,15 +1,22 @@
-"""Causal attention, forward and backward, as each contestant does it."""
+"""Causal attention, forward and backward, as each contestant does it.
+
+As a program it repeats one of them for `slices.py`. It takes what `Case.command` gives.
+"""
 
 import itertools
 import math
+import sys
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import partial
+from typing import Any, Literal
 
 import torch
 from rope_grad import Rope
-from rope_grad._report import Method
 from rope_grad.torch import attention
+from slices import repeat
+from timing import THREADS
 from torch import Tensor
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -24,7 +31,7 @@ class Case:
     width: int
     value_width: int
     logit_bound: float
-    method: Method
+    method: Literal["auto", "exact", "polynomial"]
     heads: int = 2
     dtype: torch.dtype = torch.float32
 
@@ -34,6 +41,9 @@ class Case:
         heads = "" if self.heads == 2 else f", {self.heads} heads"
         dtype = ", bf16" if self.dtype == torch.bfloat16 else ""
         return f"{self.method}, d = {self.width}{values}{bound}{heads}{dtype}"
+
+    def command(self, contestant: Callable[["Case"], Attend]) -> list[str]:
+        return [sys.executable, __file__, contestant.__name__, *map(str, astuple(self))]
 
     def tensors(self) -> list[Tensor]:
         """Unit queries and keys, values, and an upstream gradient."""
@@ -134,3 +144,19 @@ def relative_error(case: Case, tensors: list[Tensor], results: list[Tensor], rot
         (got[:, :, -tail:], want[:, :, -tail:]) for got, want in zip(results, truth, strict=True)
     ]
     return float(torch.stack([(got - want).norm() / want.norm() for got, want in pairs]).max())
+
+
+def main(name: str, *fields: Any) -> None:
+    length, width, value_width, bound, method, heads, dtype = fields
+    sizes = int(length), int(width), int(value_width)
+    case = Case(*sizes, float(bound), method, int(heads), getattr(torch, dtype.split(".")[1]))
+    torch.set_num_threads(THREADS)
+    attend, tensors = globals()[name](case), case.tensors()
+    # A first call pays for fresh memory. That is nothing beside a quadratic call this long.
+    is_slow = name == "fused" and case.length >= 2**16
+    differentiate(attend, [tensor[:, :, : 512 if is_slow else None] for tensor in tensors])
+    repeat(partial(differentiate, attend, tensors))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

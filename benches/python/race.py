@@ -21,8 +21,9 @@ from native import RELEASE
 from rope_grad import Plan
 from rope_grad.torch import last_report
 from scipy.linalg import matmul_toeplitz  # type: ignore[import-untyped]
+from slices import take_slices
 from tables import FIGURES, figure, publish, publish_text, table
-from timing import THREADS, take_turns
+from timing import THREADS
 
 CASES = [
     Case(65536, 8, 8, 1, "polynomial"),
@@ -86,7 +87,7 @@ def check(case: Case, contestant: Callable[[Case], Attend]) -> tuple[float, floa
     return relative_error(case, tensors, results, contestant is ours), memory
 
 
-def race(case: Case, rounds: int, peak: float) -> dict[str, Result]:
+def race(case: Case, rounds: int, peak: float, beside: Path | None = None) -> dict[str, Result]:
     contestants: dict[str, Callable[[Case], Attend]] = {"rope-grad": ours, "PyTorch": fused}
     if case == CASES[0]:
         contestants["Taylor features"] = taylor
@@ -95,11 +96,11 @@ def race(case: Case, rounds: int, peak: float) -> dict[str, Result]:
     allowed = max(TOLERANCE, 2 * torch.finfo(case.dtype).eps)
     assert all(error <= allowed for error, _ in checked.values()), f"{case}: {checked}"
 
-    tensors = case.tensors()
-    best = take_turns(
-        {name: partial(differentiate, make(case), tensors) for name, make in contestants.items()},
-        rounds,
-    )
+    commands = {name: case.command(make) for name, make in contestants.items()}
+    if beside:
+        commands["the other build"] = ["env", f"PYTHONPATH={beside}", *commands["rope-grad"]]
+    seconds = take_slices(commands, rounds)
+    differentiate(ours(case), case.tensors())
     report = last_report()
     assert report is not None
     work = {
@@ -107,9 +108,12 @@ def race(case: Case, rounds: int, peak: float) -> dict[str, Result]:
         "PyTorch": multiply_adds(case, None)
         * max(1, 7 * case.value_width / (4 * case.width + 3 * case.value_width)),
     }
-    print(f"{case}: {best['PyTorch'] / best['rope-grad']:.2f}", flush=True)
+    leads = [f"{name} {seconds['PyTorch'] / own:.3g}" for name, own in seconds.items()]
+    print(f"{case}; PyTorch's time over that of:", ", ".join(leads), flush=True)
     return {
-        name: Result(best[name], *checked[name], work.get(name, 0) / best[name] / peak / THREADS)
+        name: Result(
+            seconds[name], *checked[name], work.get(name, 0) / seconds[name] / peak / THREADS
+        )
         for name in contestants
     }
 
@@ -187,14 +191,13 @@ def plot(shown: dict[Case, float], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="only print the cases that match")
-    parser.add_argument("--rounds", type=int, default=3, help="the best turn counts")
+    parser.add_argument("--rounds", type=int, default=1, help="the fewest calls of each")
+    parser.add_argument("--beside", type=Path, help="a folder with another build, to print too")
     options, peak = parser.parse_args(), probe("peak")
     torch.set_num_threads(THREADS)
     multiprocessing.set_forkserver_preload(["contestants", "torch._dynamo"])
-    for attend in (ours, fused):
-        differentiate(attend(CASES[0]), Case(512, 8, 8, 1, "auto").tensors())
     chosen = [case for case in CASES if re.search(options.pattern, str(case))]
-    results = {case: race(case, options.rounds, peak) for case in chosen}
+    results = {case: race(case, options.rounds, peak, options.beside) for case in chosen}
     if options.pattern:
         print(race_table(results))
         return

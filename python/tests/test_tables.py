@@ -27,3 +27,8 @@ def test_every_block_of_the_manual_is_filled_and_has_a_script():
     assert len(blocks) > 10
     for name, text in blocks:
         assert f'"{name}"' in scripts and re.search(r"\d", text), name
+
+
+def test_a_call_is_charged_only_for_its_own_slices():
+    seconds = runpy.run_path(str(ROOT / "benches/python/slices.py"))["seconds_for_a_call"]
+    assert seconds([(0, 1), (3, 4), (6, 7), (9, 10)], [3.25, 6.5]) == 1.25
