@@ -4,6 +4,7 @@
 mod operator;
 mod riders;
 
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{Arc, OnceLock};
 
 use candle_core::{DType, Error, Result, Tensor, WithDType, bail};
@@ -27,6 +28,10 @@ pub struct FusedAttention {
     mask_flags: Option<ArcArray<bool, Ix4>>,
     riding: Riding<Tensor>,
 }
+
+// A `Tensor` is neither, but these are only read, so a panic cannot leave them half changed.
+impl UnwindSafe for FusedAttention {}
+impl RefUnwindSafe for FusedAttention {}
 
 fn floats(name: &str, tensor: &Tensor, axes: &[&str]) -> Result<Option<Tensor>> {
     if tensor.rank() != axes.len() || !tensor.dtype().is_float() || !tensor.device().is_cpu() {

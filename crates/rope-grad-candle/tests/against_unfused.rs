@@ -192,3 +192,10 @@ fn masks_sinks_and_a_cap_agree_and_get_their_gradients() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn it_may_cross_a_catch_unwind() {
+    let attention = FusedAttention::new(Attention::new());
+    assert!(std::panic::catch_unwind(|| drop(attention.clone())).is_ok());
+    assert!(std::panic::catch_unwind(move || drop(attention)).is_ok());
+}
