@@ -40,11 +40,15 @@ CONFIGS = {
 }
 
 
+def default_of(parameter):
+    if parameter.default is parameter.empty:
+        return None
+    return getattr(parameter.default, "__name__", repr(parameter.default))
+
+
 def parameters(function):
     listed = inspect.signature(function).parameters.values()
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in listed
-    ]
+    return [[p.name, p.kind.name, default_of(p)] for p in listed]
 
 
 def surface():
@@ -89,12 +93,80 @@ def ropes():
 
 
 def output_and_gradient(module, x):
+    torch.manual_seed(1)  # For dropout.
     out = module(x := x.clone().requires_grad_())
     return out.detach(), *torch.autograd.grad(out.square().sum(), x)
 
 
 def new_layer():
     return rope_grad.torch.BoundedAttention(4, 1, logit_bound=2.0, method="polynomial")
+
+
+def new_long_layer():
+    return rope_grad.torch.LongAttention(8, local_heads=2, local_dim=4, window=9, global_heads=1)
+
+
+class EveryOption(torch.nn.Module):
+    """Two calls, one on each method, that together use every argument of the operator."""
+
+    def __init__(self):
+        super().__init__()
+        self.rope = Rope(4, 50.0, "interleaved", attention_factor=1.25)
+        self.terms = torch.nn.Parameter(torch.randn(2, 20, 24))
+        self.sinks = torch.nn.Parameter(torch.randn(2))
+
+    def forward(self, x):
+        q, k, v = x[:, :2, 4:], x[:, 2:3], x[:, 3:]
+        tokens = torch.arange(24)[None]
+        shared = {
+            "is_causal": True,
+            "query_offset": 4,
+            "key_mask": tokens % 7 != 3,
+            "segment_ids": tokens // 13,
+            "key_bias": k[..., 0],
+            "log_decay": -v[..., 0].square() / 8,
+            "sinks": self.sinks,
+        }
+        exact, lse = rope_grad.torch.attention(
+            q,
+            k,
+            v,
+            self.terms,
+            0.25,
+            rope=self.rope,
+            q_positions=3 * tokens[:, 4:],
+            k_positions=2 * tokens,
+            window_size=(6, 0),
+            softcap=1.5,
+            return_lse=True,
+            **shared,
+        )
+        polynomial = rope_grad.torch.attention(
+            *(torch.nn.functional.normalize(part, dim=-1) for part in (q, k)),
+            v,
+            scale=0.75,
+            tolerance=1e-6,
+            logit_bound=0.75,
+            unit_vectors=True,
+            method="polynomial",
+            memory_limit=2**28,
+            **shared,
+        )
+        return torch.cat([exact, lse[..., None], polynomial], -1)
+
+
+def save_program(module, x, path):
+    program = torch.export.export(module, (x,))
+    for part in program.graph_module.modules():
+        for node in part.graph.nodes:
+            node.meta.pop("stack_trace", None)  # It holds local paths.
+    torch.export.save(program, path)
+
+
+def save_layer(layer, x, layer_path, program_path):
+    stored = {"layer": layer, "state": layer.state_dict(), "x": x}
+    torch.save(stored | {"results": output_and_gradient(layer, x)}, layer_path)
+    save_program(layer, x, program_path)
 
 
 def record(folder):
@@ -116,13 +188,13 @@ def record(folder):
     (folder / "ropes.pickle").write_bytes(pickle.dumps(rotations))
 
     torch.manual_seed(0)
-    layer, x = new_layer(), torch.randn(1, 300, 4)
-    stored = {"layer": layer, "state": layer.state_dict(), "x": x}
-    torch.save(stored | {"results": output_and_gradient(layer, x)}, folder / "layer.pt")
-    program = torch.export.export(layer, (x,))
-    for node in program.graph.nodes:
-        node.meta.pop("stack_trace", None)  # It holds local paths.
-    torch.export.save(program, folder / "program.pt2")
+    save_layer(new_layer(), torch.randn(1, 300, 4), folder / "layer.pt", folder / "program.pt2")
+    long_layer = new_long_layer()
+    torch.nn.init.ones_(long_layer.global_gain)
+    save_layer(long_layer, torch.randn(2, 40, 8), folder / "long.pt", folder / "long.pt2")
+    module, x = EveryOption(), torch.randn(2, 4, 24, 4)
+    torch.save({"x": x, "results": output_and_gradient(module, x)}, folder / "options.pt")
+    save_program(module, x, folder / "options.pt2")
 
 
 if __name__ == "__main__":
