@@ -70,6 +70,52 @@ def halves(path):
     safetensors.torch.save_file(mixed | {"extra": torch.ones(3).to(torch.float8_e5m2)}, path)
 
 
+def spelled(header, array):
+    text = header.encode("latin-1")
+    return b"\x93NUMPY\1\0" + struct.pack("<H", len(text)) + text + array.tobytes()
+
+
+HEADERS = [
+    *(
+        f"{{'descr': {descr}, 'fortran_order': False, 'shape': (2, 9, 4)}}\n"
+        for descr in ("'=f4'", "'f4'", "'|f4'", "'<f'", "'float32'", "'single'", "('<f4', ())")
+    ),
+    "{u'descr': u'<f4', 'fortran_order': False, 'shape': (2L, 9L, 4L), }  \n",
+    '{"shape": (0x2,9,4,),\r\n\t"fortran_order": False, # é\n "descr": "<f4"}',
+]
+
+
+@pytest.mark.filterwarnings("ignore:Reading `.npy`")
+@pytest.mark.parametrize("header", HEADERS)
+def test_a_header_that_numpy_reads_is_read(header, tmp_path):
+    folder(tmp_path / "input", partial(spelled, header))
+    np.testing.assert_equal(np.load(tmp_path / "input/Q.NPY"), TENSORS["q"])
+    done = run("attend", tmp_path / "input", "-o", tmp_path / "out.npz")
+    assert done.returncode == 0, done.stderr
+    want = rope_grad.attend(**TENSORS, rope=rope_grad.Rope(4))
+    np.testing.assert_equal(dict(np.load(tmp_path / "out.npz")), dict(want))
+
+
+def test_every_name_of_an_integer_type_is_read(tmp_path):
+    names = {*np.sctypeDict, *np.typecodes["AllInteger"]}
+    ids = np.arange(9) // 4
+    want = rope_grad.attend(**TENSORS, segment_ids=ids).out
+    folder(tmp_path / "input")
+    for name in sorted(name for name in names if name != "a" and np.dtype(name).kind in "iu"):
+        header = f"{{'descr': '{name}', 'fortran_order': False, 'shape': (9,)}}"
+        (tmp_path / "input/segment_ids.npy").write_bytes(spelled(header, ids.astype(name)))
+        done = run("attend", tmp_path / "input", "-o", tmp_path / "out.npz", "--rope", "none")
+        assert done.returncode == 0, done.stderr
+        np.testing.assert_equal(np.load(tmp_path / "out.npz")["out"], want)
+
+
+def test_positions_without_a_rotation_get_a_warning(tmp_path):
+    archive(tmp_path / "input", tensors=TENSORS | {"q_positions": np.arange(9)})
+    for layout, warns in (("none", True), ("half", False)):
+        done = run("attend", tmp_path / "input", "-o", tmp_path / "out.npz", "--rope", layout)
+        assert done.returncode == 0 and ("q_positions" in done.stderr) == warns
+
+
 WRITERS = {
     "zip64": archive,
     "compressed": partial(archive, compression=zipfile.ZIP_DEFLATED),

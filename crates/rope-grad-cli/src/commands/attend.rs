@@ -140,10 +140,13 @@ fn run_in<T: Real>(
         );
         summary.fields(json!({"window_size": [left, right]}));
     }
-    let softcap = arguments.softcap.or(model.softcap);
+    let softcap = (arguments.softcap.or(model.softcap)).filter(|&cap| cap != 0.0);
     if let Some(cap) = softcap {
         summary.row("soft cap", cap.to_string());
         summary.fields(json!({"softcap": cap}));
+    }
+    if model.rope.is_none() && outline.has_positions() {
+        eprintln!("warning: nothing is rotated, so q_positions and k_positions are not used");
     }
     let attention = Attention::new()
         .rope(model.rope)

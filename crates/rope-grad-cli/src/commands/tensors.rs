@@ -176,6 +176,10 @@ impl<T: Real> Tensors<T> {
         .all()
     }
 
+    pub fn has_positions(&self) -> bool {
+        self.query_positions.is_some() || self.key_positions.is_some()
+    }
+
     pub fn width(&self) -> usize {
         self.q.view().dim().3
     }

@@ -2,6 +2,7 @@
 
 mod container;
 mod npy;
+mod npy_header;
 mod source;
 mod stored;
 mod write;

@@ -1,12 +1,12 @@
-//! The header of a `.npy` file, versions 1 to 3.
+//! A `.npy` file, versions 1 to 3.
 
 use std::io::Read;
 
-use anyhow::{Context, Result, bail, ensure};
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
+use anyhow::{Context, Result, ensure};
 
 use super::PICKLE_ADVICE;
-use super::stored::{Kind, Stored};
+use super::npy_header::Header;
+use super::stored::Stored;
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 /// NumPy's own limit.
@@ -21,7 +21,12 @@ pub(super) fn open<'a>(mut reader: impl Read + 'a, length: u64) -> Result<Stored
         .context("the data is truncated or damaged")?;
     ensure!(!matches!(bytes[..], [0x80, 2..=5, ..]), PICKLE_ADVICE);
     ensure!(bytes.starts_with(MAGIC), "it is not an .npy file");
-    // The parser believes the stated length, and recurses on brackets, so both are limited first.
+    ensure!(
+        matches!(bytes[6..8], [1..=3, 0]),
+        "its .npy header has version {}.{}; 1.0 to 3.0 are read",
+        bytes[6],
+        bytes[7]
+    );
     let (start, stated) = if bytes[6] == 1 {
         (10, [bytes[8], bytes[9], 0, 0])
     } else {
@@ -36,40 +41,12 @@ pub(super) fn open<'a>(mut reader: impl Read + 'a, length: u64) -> Result<Stored
     reader
         .read_exact(&mut bytes[12..])
         .context("its .npy header is truncated")?;
-    ensure!(
-        bytes[start..]
-            .iter()
-            .filter(|byte| b"([{".contains(byte))
-            .count()
-            <= 8,
-        "it is not a plain array of numbers"
-    );
-    let header = NpyHeader::from_reader(&bytes[..]).context("its .npy header is malformed")?;
-
-    ensure!(!header.uses_pickled_array(), PICKLE_ADVICE);
-    let DType::Plain(element) = header.dtype() else {
-        bail!("it is a structured array, not a plain array of numbers")
-    };
-    let kind = match (element.type_char(), element.size_field() as usize) {
-        (TypeChar::Float, 2) => Kind::F16,
-        (TypeChar::Float, 4) => Kind::F32,
-        (TypeChar::Float, 8) => Kind::F64,
-        // NumPy has no name for bfloat16, and saves it as two raw bytes.
-        (TypeChar::RawData, 2) => Kind::Bf16,
-        (TypeChar::Bool, 1) => Kind::Bool,
-        (TypeChar::Int, bytes @ (1 | 2 | 4 | 8)) => Kind::Signed(bytes),
-        (TypeChar::Uint, bytes @ (1 | 2 | 4 | 8)) => Kind::Unsigned(bytes),
-        _ => bail!("its type {element} is not supported; use f16, bf16, f32 or f64"),
-    };
+    let header = Header::parse(&String::from_utf8_lossy(&bytes[start..]))?;
     Ok(Stored {
-        kind,
-        shape: header
-            .shape()
-            .iter()
-            .map(|&length| usize::try_from(length).unwrap_or(usize::MAX))
-            .collect(),
-        big_endian: element.endianness() == Endianness::Big,
-        fortran_order: header.order() == Order::Fortran,
+        kind: header.kind,
+        shape: header.shape,
+        big_endian: header.big_endian,
+        fortran_order: header.fortran_order,
         available: length.saturating_sub(bytes.len() as u64),
         compressed: false,
         reader: Box::new(reader),

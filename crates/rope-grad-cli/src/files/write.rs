@@ -1,5 +1,6 @@
 //! Writing results. A file appears whole or not at all.
 
+use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
@@ -9,14 +10,15 @@ use rope_grad::Real;
 use rope_grad::ndarray::{ArrayViewD, CowArray, IxDyn};
 use safetensors::Dtype;
 use safetensors::tensor::TensorView;
-use tempfile::NamedTempFile;
+use tempfile::TempPath;
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
 use crate::output::Summary;
 
-/// The file that `path` stands for, and a temporary one beside it.
-fn temporary(path: &Path) -> Result<(PathBuf, NamedTempFile)> {
+/// The file that `path` stands for, and a temporary one beside it. That is closed, because Windows
+/// cannot rename a file onto an open one.
+fn temporary(path: &Path) -> Result<(PathBuf, TempPath)> {
     let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     ensure!(!path.exists() || path.is_file(), "it is not a regular file");
     let folder = path
@@ -25,28 +27,18 @@ fn temporary(path: &Path) -> Result<(PathBuf, NamedTempFile)> {
         .context("its folder does not exist")?;
     let file = tempfile::Builder::new()
         .prefix(".rope-grad-")
-        .make_in(folder, |name| std::fs::File::create_new(name))?;
-    Ok((path, file))
+        .make_in(folder, |name| File::create_new(name))?;
+    Ok((path, file.into_temp_path()))
 }
 
-/// Lets `fill` write a temporary file, which then takes the place of `path`.
-pub fn write_atomically(
-    path: &Path,
-    fill: impl FnOnce(&mut NamedTempFile) -> Result<()>,
-) -> Result<()> {
+/// Lets `fill` write or replace a temporary file, which then takes the place of `path`.
+pub fn write_atomically(path: &Path, fill: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
     let write = || {
-        let (path, mut file) = temporary(path)?;
-        let permissions = path
-            .metadata()
-            .or_else(|_| file.path().metadata())?
-            .permissions();
-        fill(&mut file)?;
-        // By name, since `fill` may have replaced the file.
-        std::fs::File::options()
-            .write(true)
-            .open(file.path())?
-            .sync_all()?;
-        std::fs::set_permissions(file.path(), permissions)?;
+        let (path, file) = temporary(path)?;
+        let permissions = path.metadata().or_else(|_| file.metadata())?.permissions();
+        fill(&file)?;
+        File::options().write(true).open(&file)?.sync_all()?;
+        std::fs::set_permissions(&file, permissions)?;
         file.persist(path)?;
         anyhow::Ok(())
     };
@@ -94,7 +86,7 @@ impl Destination {
             if self.archive {
                 write_npz(&tensors, file)
             } else {
-                write_safetensors(&tensors, file.path())
+                write_safetensors(&tensors, file)
             }
         })?;
         let names: Vec<_> = tensors.iter().map(|(name, _)| *name).collect();
@@ -135,8 +127,8 @@ fn write_safetensors<T: Real>(tensors: &[Contiguous<'_, T>], path: &Path) -> Res
     )?)
 }
 
-fn write_npz<T: Real>(tensors: &[Contiguous<'_, T>], file: &mut NamedTempFile) -> Result<()> {
-    let mut archive = ZipWriter::new(BufWriter::new(file));
+fn write_npz<T: Real>(tensors: &[Contiguous<'_, T>], path: &Path) -> Result<()> {
+    let mut archive = ZipWriter::new(BufWriter::new(File::create(path)?));
     for (name, tensor) in tensors {
         archive.start_file(
             format!("{name}.npy"),

@@ -4,7 +4,6 @@ mod figure;
 mod limits;
 mod upper_bound;
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -29,9 +28,7 @@ pub fn run(arguments: &Arguments) -> Result<Summary> {
     std::fs::create_dir_all(folder)
         .with_context(|| format!("cannot create {}", folder.display()))?;
     let write = |name: String, text: &str| {
-        write_atomically(&folder.join(name), |file| {
-            Ok(file.write_all(text.as_bytes())?)
-        })
+        write_atomically(&folder.join(name), |file| Ok(std::fs::write(file, text)?))
     };
     let (figures, _) = watched("reproducing", |progress| {
         anyhow::Ok([
