@@ -133,3 +133,11 @@ def test_a_file_brings_the_scale_and_the_width(tmp_path):
     assert rope_grad.attend(*reference.draw(), rope=rope).report.scale == 0.5
     with pytest.raises(ValueError, match="width 8"):
         rope_grad.attend(*reference.draw(d=10), rope=rope)
+
+
+@pytest.mark.parametrize(
+    "section", [FACTORS, {"rope_type": "default", "factor": 2}, RULES[0] | {"low_freq_factor": 2}]
+)
+def test_factors_that_the_rule_does_not_read_get_a_warning(section):
+    with pytest.warns(UserWarning, match=f"{list(section)[-1]}, which the RoPE rule"):
+        rope_grad.Rope.from_config(SIZE | {"model_type": "llama", "rope_scaling": section})

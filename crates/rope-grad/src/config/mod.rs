@@ -179,6 +179,7 @@ impl ModelConfig {
         if is_known {
             not_applied.extend(self.ignored_keys(file, &family, &head));
         }
+        not_applied.extend(self.stray_factors(file, &family)?);
         Ok(ModelSettings {
             model_type: model_type.to_owned(),
             assumption: (!is_known).then(|| assumption(model_type, file, &family, &head)),
@@ -252,6 +253,16 @@ impl ModelConfig {
             );
         }
         Ok(Head { width, scale, rope })
+    }
+
+    /// The scaling factors that the rule of the chosen layers does not read.
+    fn stray_factors(&self, file: Fields<'_>, family: &Family) -> Result<Option<String>, Error> {
+        let fields = family.fields(file.0);
+        let model = Fields(&fields);
+        match layers::parameters(model, family, self.layers(model)?.start)? {
+            Some(parameters) => rules::stray_factors(Fields(&parameters), family),
+            None => Ok(None),
+        }
     }
 
     /// The keys that the model itself ignores, where reading one would change the result.

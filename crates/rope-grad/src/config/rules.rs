@@ -7,6 +7,20 @@ use crate::{Error, Rope, Scaling};
 
 const DEFAULT_THETA: f64 = 1e4;
 const ORIGINAL_LENGTH: &str = "original_max_position_embeddings";
+/// The factors of the scaling rules, each with the rules that read it.
+const FACTORS: [(&str, &[&str]); 8] = [
+    (
+        "factor",
+        &["linear", "dynamic", "yarn", "llama3", "longrope"],
+    ),
+    ("short_factor", &["longrope"]),
+    ("long_factor", &["longrope"]),
+    ("low_freq_factor", &["llama3"]),
+    ("high_freq_factor", &["llama3"]),
+    ("attention_factor", &["yarn", "longrope"]),
+    ("beta_fast", &["yarn"]),
+    ("beta_slow", &["yarn"]),
+];
 
 pub(super) fn rope(
     model: Fields<'_>,
@@ -63,24 +77,50 @@ pub(super) fn rope(
     }
 }
 
+fn rule<'a>(parameters: Fields<'a>, family: &Family) -> Result<&'a str, Error> {
+    Ok(
+        match parameters.text("rope_type")?.or(parameters.text("type")?) {
+            // Phi-3 and its kin have other names for this rule.
+            Some("su" | "yarn") if family.has_default(ORIGINAL_LENGTH) => "longrope",
+            Some(rule) => rule,
+            None => {
+                ensure!(
+                    parameters.get("factor").is_none(),
+                    Config,
+                    "the RoPE parameters have a factor but no rope_type"
+                );
+                "default"
+            }
+        },
+    )
+}
+
+/// The factors among a layer's `parameters` that belong to another rule than its own, in words.
+pub(super) fn stray_factors(
+    parameters: Fields<'_>,
+    family: &Family,
+) -> Result<Option<String>, Error> {
+    let rule = rule(parameters, family)?;
+    let is_stray = |key: &str, rules: &[&str]| {
+        let changes_something = |value: &serde_json::Value| value.as_f64() != Some(1.0);
+        !rules.contains(&rule) && parameters.get(key).is_some_and(changes_something)
+    };
+    let strays = FACTORS.iter().filter(|(key, rules)| is_stray(key, rules));
+    let keys: Vec<_> = strays.map(|&(key, _)| key).collect();
+    Ok((!keys.is_empty()).then(|| {
+        format!(
+            "{}, which the RoPE rule {rule:?} does not read,",
+            keys.join(" or ")
+        )
+    }))
+}
+
 fn scaling(
     model: Fields<'_>,
     parameters: Fields<'_>,
     family: &Family,
 ) -> Result<Option<Scaling>, Error> {
-    let rule = match parameters.text("rope_type")?.or(parameters.text("type")?) {
-        // Phi-3 and its kin have other names for this rule.
-        Some("su" | "yarn") if family.has_default(ORIGINAL_LENGTH) => "longrope",
-        Some(rule) => rule,
-        None => {
-            ensure!(
-                parameters.get("factor").is_none(),
-                Config,
-                "the RoPE parameters have a factor but no rope_type"
-            );
-            "default"
-        }
-    };
+    let rule = rule(parameters, family)?;
     for key in [
         "short_mscale",
         "long_mscale",
