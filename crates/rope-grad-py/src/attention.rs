@@ -2,7 +2,7 @@
 
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use rope_grad::{Error, Method};
+use rope_grad::{Error, Method, Precision};
 
 use crate::arrays::{
     Float, Incoming, Results, Tensors, Upstream, by_type, export_forward, export_gradients,
@@ -46,6 +46,8 @@ pub struct Attention {
     pub options: rope_grad::Attention,
     pub threads: usize,
     forward_only: bool,
+    /// Turning the keys may take far longer than reading them.
+    rotates: bool,
     on_openmp: bool,
     /// It takes at most the time of the exact method.
     has_known_cost: bool,
@@ -78,6 +80,7 @@ impl Attention {
             options: attention,
             threads: options.threads,
             forward_only: options.forward_only,
+            rotates: rope.is_some(),
             on_openmp: options.on_openmp,
             has_known_cost: method != Method::Polynomial,
         })
@@ -99,6 +102,14 @@ impl Attention {
         grad_lse: Option<Bound<'py, PyAny>>,
     ) -> PyResult<Results> {
         by_type!(self.forward_backward_in(&tensors, &Incoming { grad_out, grad_lse }))
+    }
+
+    /// The length from which the polynomial is quicker for `f32` input of these widths, if it can
+    /// run, and the reason for the plan at this `length`.
+    fn crossover(&self, length: usize, widths: [usize; 2]) -> PyResult<(Option<u64>, String)> {
+        let forecast =
+            (self.options.forecast(length, widths, Precision::F32)).map_err(value_error)?;
+        Ok((forecast.crossover_length, forecast.plan.reason))
     }
 
     fn survey(&self, tensors: Tensors<'_>) -> PyResult<String> {
@@ -153,7 +164,7 @@ impl Attention {
                 work();
             }),
         };
-        let is_brief = self.forward_only && tensors.exact_cost() < BRIEF;
+        let is_brief = self.forward_only && !self.rotates && tensors.exact_cost() < BRIEF;
         let forward = tensors.with::<T, _>(|inputs| {
             let few = is_brief.then(|| py.detach(|| self.options.forward_few(inputs, &crew)));
             match few.transpose().map_err(value_error)?.flatten() {

@@ -1,7 +1,9 @@
 //! Decoding from a state of constant size.
 
+use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
-use rope_grad::Progress;
+use rope_grad::ndarray::Array1;
+use rope_grad::{Progress, StreamSnapshot};
 
 use crate::arrays::{Float, Report, Tensors, export};
 use crate::attention::Attention;
@@ -24,6 +26,29 @@ impl Stream {
 
     fn pushed(&self, tensors: Tensors<'_>, threads: usize) -> PyResult<(Py<PyAny>, Self)> {
         crate::arrays::by_type!(self.pushed_in(&tensors, threads))
+    }
+
+    fn select(&self, py: Python<'_>, rows: Vec<usize>) -> PyResult<Self> {
+        py.detach(|| self.0.select(&rows))
+            .map(Self)
+            .map_err(value_error)
+    }
+
+    /// [`StreamSnapshot`] as JSON, and its moments.
+    fn snapshot(&self, py: Python<'_>) -> PyResult<Option<(String, Py<PyAny>)>> {
+        let Some((snapshot, moments)) = self.0.snapshot().map_err(value_error)? else {
+            return Ok(None);
+        };
+        let json = serde_json::to_string(&snapshot).map_err(value_error)?;
+        Ok(Some((json, export(py, Array1::from(moments)))))
+    }
+
+    fn restored(&self, json: &str, moments: PyReadonlyArray1<'_, f64>) -> PyResult<Self> {
+        let snapshot: StreamSnapshot = serde_json::from_str(json)
+            .map_err(|error| value_error(format!("the stored stream is damaged: {error}")))?;
+        (self.0.restored(&snapshot, moments.as_slice()?))
+            .map(Self)
+            .map_err(value_error)
     }
 
     fn position(&self) -> usize {

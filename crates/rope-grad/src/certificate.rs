@@ -3,7 +3,7 @@
 //! `docs/error-bound.md` states and proves each formula, with the same letters.
 
 use crate::Precision;
-use crate::factor::Factor;
+use crate::factor::{Factor, exponent};
 
 /// The part of the tolerance set aside for rounding. It is measured, not proved: the monomials of
 /// one weight sum to as much as `e^R` in size, while the weight may be as small as `e^−R`.
@@ -84,6 +84,8 @@ pub(crate) struct Norms {
     pub value: f64,
     /// The largest entry of any value.
     pub value_entry: f64,
+    /// At most the norm of every value that is not zero, and 0 if all are.
+    pub least_value: f64,
 }
 
 impl Norms {
@@ -93,7 +95,16 @@ impl Norms {
             key: self.key.max(other.key),
             value: self.value.max(other.value),
             value_entry: self.value_entry.max(other.value_entry),
+            least_value: match [self.least_value, other.least_value] {
+                [0.0, least] | [least, 0.0] => least,
+                [own, other] => own.min(other),
+            },
         }
+    }
+
+    /// The powers of two between the smallest value and the largest.
+    pub(crate) fn value_octaves(&self) -> i32 {
+        exponent(self.value_entry) - exponent(self.least_value)
     }
 
     pub(crate) fn logit_bound(&self, scale: f64) -> f64 {

@@ -44,6 +44,11 @@ impl Factor {
         Self::power_of_two(-exponent(size))
     }
 
+    /// The exponent of a power of two.
+    pub(crate) fn log2(self) -> i32 {
+        self.exponent
+    }
+
     pub(crate) fn recip(self) -> Self {
         Self::ONE / self
     }

@@ -21,9 +21,9 @@ pub use attention::{Attention, Forward, Gradients, Inputs, Mask, Saved};
 #[cfg(feature = "config")]
 pub use config::{ModelConfig, ModelSettings};
 pub use error::Error;
-#[doc(hidden)]
-pub use modes::instantiate;
 pub use modes::{Forecast, Shard, Stream, Survey};
+#[doc(hidden)]
+pub use modes::{StreamSnapshot, instantiate};
 pub use progress::Progress;
 pub use report::{Method, Plan, Precision, Report};
 pub use rope::{Layout, Rope, Scaling};

@@ -15,6 +15,7 @@ use rope_grad::{Attention, Error, Inputs, Method};
 const SMALL: usize = 200_000;
 
 static HELD: AtomicUsize = AtomicUsize::new(0);
+static REQUESTS: AtomicUsize = AtomicUsize::new(0);
 static PEAK: AtomicUsize = AtomicUsize::new(0);
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
 /// The counters serve one test at a time.
@@ -25,6 +26,7 @@ struct Counting;
 // SAFETY: every request goes to the system's allocator unchanged, or fails.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        REQUESTS.fetch_add(1, SeqCst);
         let held = HELD.load(SeqCst).saturating_add(layout.size());
         if layout.size() > SMALL && held > LIMIT.load(SeqCst) {
             return std::ptr::null_mut();
@@ -90,6 +92,58 @@ fn working_memory_does_not_grow_with_the_length() {
             (0.0..=allowed).contains(&extra),
             "width {width}: {extra} more than the results"
         );
+    }
+}
+
+/// The allocations of `work` on one thread, once its caches are filled.
+fn allocations(work: impl Fn() + Sync) -> usize {
+    with_threads(1, || {
+        // The test harness allocates now and then too.
+        let once = |_| {
+            let before = REQUESTS.load(SeqCst);
+            work();
+            REQUESTS.load(SeqCst) - before
+        };
+        (0..5).map(once).min().unwrap()
+    })
+}
+
+#[test]
+fn small_calls_allocate_little() {
+    let _turn = TURN.lock();
+    let [training, decoding] = [[16, 16], [1, 500]].map(|lengths| Case {
+        rope: None,
+        causal: false,
+        ..Case::new([1, 8, 1], lengths, [64, 64], 0)
+    });
+    let token = Case::new([1, 8, 1], [1, 1], [4, 8], 0);
+    let [for_training, for_decoding, for_token] =
+        [&training, &decoding, &token].map(Case::narrowed::<f32>);
+    let stream = Mutex::new(token.attention().logit_bound(1.0).stream().unwrap());
+    let counts = [
+        allocations(|| {
+            let inputs = training.inputs(&for_training);
+            training
+                .attention()
+                .forward_backward(&inputs, for_training[3].view())
+                .unwrap();
+        }),
+        allocations(|| {
+            let attention = decoding.attention().forward_only(true);
+            attention.forward(&decoding.inputs(&for_decoding)).unwrap();
+        }),
+        allocations(|| {
+            drop(
+                stream
+                    .lock()
+                    .unwrap()
+                    .push(&token.inputs(&for_token))
+                    .unwrap(),
+            )
+        }),
+    ];
+    for (count, limit) in counts.into_iter().zip([520, 44, 310]) {
+        assert!(count <= limit, "{counts:?}");
     }
 }
 

@@ -70,6 +70,11 @@ impl RunningSum {
         &self.total
     }
 
+    /// The total, and what it could not hold.
+    pub fn parts(&self) -> [&[f64]; 2] {
+        [&self.total, &self.remainder]
+    }
+
     /// The two vectors whose sum this is. A linear map must be applied to both.
     pub fn parts_mut(&mut self) -> [&mut [f64]; 2] {
         [&mut self.total, &mut self.remainder]

@@ -300,14 +300,4 @@ impl<'a, T> Inputs<'a, T> {
         );
         Ok(())
     }
-
-    /// The highest position plus one. Keys without given positions count from `start`.
-    pub(crate) fn length_for_rotation(&self, start: usize, query_offset: usize) -> u64 {
-        let end = |given: Option<ArrayView2<'_, i64>>, counted: usize| match given {
-            Some(given) => given.fold(0, |end, &position| end.max(position + 1)) as u64,
-            None => counted as u64,
-        };
-        let queries = end(self.query_positions, start + query_offset + self.queries());
-        queries.max(end(self.key_positions, start + self.keys()))
-    }
 }

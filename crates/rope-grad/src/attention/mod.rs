@@ -12,6 +12,7 @@ pub(crate) use heads::{Heads, check_widths};
 pub(crate) use inputs::Gating;
 pub use inputs::Inputs;
 pub use mask::Mask;
+pub(crate) use mask::line_of;
 pub use options::Attention;
 pub(crate) use options::Window;
 pub use results::{Forward, Gradients, Saved};

@@ -117,9 +117,10 @@ impl Attention {
     }
 
     /// Turns each scaled logit `x` into `cap · tanh(x / cap)`, before any bias. The exact method runs.
+    /// As in FlashAttention, 0 is no cap.
     pub fn softcap(self, cap: impl Into<Option<f64>>) -> Self {
         Self {
-            softcap: cap.into(),
+            softcap: cap.into().filter(|&cap| cap != 0.0),
             ..self
         }
     }
@@ -247,7 +248,7 @@ impl Attention {
         ensure!(
             SOFTCAPS.contains(&cap),
             Setting,
-            "softcap must lie between 1e-10 and 1e30, but is {cap}"
+            "softcap must be 0 or lie between 1e-10 and 1e30, but is {cap}"
         );
         ensure!(
             (0.0..=1.0).contains(&self.dropout_p),
@@ -262,6 +263,11 @@ impl Attention {
             self.query_offset
         );
         Ok(())
+    }
+
+    /// The factor on the logits of heads of this width.
+    pub(crate) fn scale_for(&self, width: usize) -> f64 {
+        self.scale.unwrap_or((width as f64).sqrt().recip())
     }
 
     /// The factor on the weights that dropout keeps.

@@ -6,6 +6,7 @@ use rope_kernels::Context;
 use rope_kernels::job::{JobLevels, Span, Spans};
 
 use super::gates::Gates;
+use super::length::SequenceLength;
 use super::mask::{Places, check_terms};
 use super::measure::Size;
 use super::pattern::{Kept, Pattern, Visibility, batch_row};
@@ -92,7 +93,7 @@ impl<'a, T: Real> Call<'a, T> {
             heads.count() * (BYTES_FOR_A_HEAD + 16 * width + 24 * value_width),
         )?;
         let pattern = Pattern::new(options, inputs.queries(), inputs.keys());
-        let visibility = Visibility::new(&pattern, inputs, heads.widths, heads.group())?;
+        let visibility = Visibility::new(&pattern, inputs, heads)?;
         inputs.check_positions()?;
         (inputs.attn_mask).map_or(Ok(()), |mask| check_terms(mask, options.instructions))?;
         let mut sinks = inputs.sinks.into_iter().flatten();
@@ -101,10 +102,7 @@ impl<'a, T: Real> Call<'a, T> {
             return Err(Error::NotFinite { tensor, index });
         }
         let gated = usize::from(inputs.gating() > Gating::None) * heads.count();
-        let gates_of = |index| {
-            let sight = visibility.of(index / heads.in_an_entry());
-            Gates::new(options, inputs, heads, index, sight)
-        };
+        let gates_of = |index| Gates::new(options, inputs, heads, index, visibility.of(index));
         // Decoding must not touch the global pool.
         let gates: Vec<_> = if gated * inputs.keys() <= FEW_GATES {
             (0..gated).map(gates_of).collect()
@@ -112,8 +110,9 @@ impl<'a, T: Real> Call<'a, T> {
             (0..gated).into_par_iter().map(gates_of).collect()
         };
         let shares_turns = heads.count() >= MANY_HEADS && start == 0;
+        let length = SequenceLength::measure(options, inputs)?;
         let rotation = options.rope.as_ref().map(|rope| {
-            let length = inputs.length_for_rotation(start, options.query_offset);
+            let length = SequenceLength::joined([(&length, 0)]);
             let tabulated = if shares_turns { inputs.keys() } else { 0 };
             Rotation::new(rope.for_length(length)).tabulated(tabulated)
         });
@@ -122,7 +121,7 @@ impl<'a, T: Real> Call<'a, T> {
             options,
             inputs: inputs.clone(),
             heads,
-            scale: options.scale.unwrap_or((width as f64).sqrt().recip()),
+            scale: options.scale_for(width),
             rotation,
             needs_exact: table.refused_by(Venue::Polynomial),
             expansions: Expansions::default(),
@@ -137,7 +136,7 @@ impl<'a, T: Real> Call<'a, T> {
         let batch = index / self.heads.in_an_entry();
         let inputs = &self.inputs;
         let gates = self.gates.get(index);
-        let sight = self.visibility.of(batch);
+        let sight = self.visibility.of(index);
         let sight = gates.map_or(sight, |gates| gates.apply(sight));
         let keys = Order {
             kept: sight.keys,
@@ -340,6 +339,7 @@ impl<T: Real> HeadRows<'_, T> {
                 key: keys.norm,
                 value: values.norm,
                 value_entry: values.entry,
+                least_value: values.least,
             },
             has_unit_vectors: queries.is_unit() && keys.is_unit(),
         })

@@ -33,6 +33,9 @@ const SLACK: f64 = 1.001;
 /// States of masses travel without a gain. Past this size they stay at home, and are not used.
 const LARGEST_TO_TRAVEL: f64 = 1e100;
 
+/// Masses of larger values, at their size in the kernels, could overflow `f32`.
+const LARGEST_VALUE: f64 = 1e15;
+
 /// `rows` of a matrix with all entries in reverse. Dot products do not notice that of the channels.
 struct Reversed<'a> {
     source: &'a dyn Source<f32>,
@@ -168,7 +171,7 @@ impl<T: Real> Source<f32> for Estimator<'_, T> {
 }
 
 impl<'a, T: Real> Estimator<'a, T> {
-    /// None if the plan has no majorant.
+    /// None if the plan has no majorant, or the values are out of its range.
     pub(super) fn new(
         plan: &HeadPlan,
         cotangents: &'a Cotangents<'a, T>,
@@ -178,7 +181,8 @@ impl<'a, T: Real> Estimator<'a, T> {
         let majorant = plan
             .choice
             .majorant(width)?
-            .filter(|_| plan.spread != Spread::EMPTY);
+            .filter(|_| plan.spread != Spread::EMPTY)
+            .filter(|_| cotangents.value_gain.times(certificate.value_norm) < LARGEST_VALUE);
         Ok(majorant.map(|majorant| {
             let (centre, radius) = plan.spread.ball(cotangents.value_gain);
             Self {

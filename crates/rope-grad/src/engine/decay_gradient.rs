@@ -21,7 +21,7 @@ use rope_kernels::{Carried, Context, Expansion};
 use super::call::HeadRows;
 use super::gates::Gates;
 use super::head::{HeadPlan, Part};
-use super::skipping;
+use super::{skipping, trimmed};
 use crate::{Error, Real};
 
 /// Anchors that must be computed lie this many times as far apart as they have rows and keys.
@@ -82,10 +82,10 @@ impl<'a, T: Real> Memory<'a, T> {
     ) -> Result<Self, Error> {
         let margin = plan.margin();
         let spans = match &plan.trimmed {
-            Some(spans) => spans[..].into(),
+            Some(trimmed) => trimmed.hull().into(),
             None => {
                 let spans = skipping::by_levels(gates, head.table, margin);
-                skipping::collect(spans, head.table.len())?.into()
+                trimmed::collect(spans, head.table.len())?.into()
             }
         };
         Ok(Self {

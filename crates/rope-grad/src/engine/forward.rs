@@ -118,7 +118,9 @@ impl<U: Real> Outputs<'_, U> {
         head.each_job(plan, parts, context, |job, part, context| {
             match &plan.choice.expansion {
                 Some(expansion) => job.polynomial_forward(expansion, part.carried, &sink, context),
-                None => job.exact_forward(&sink, context),
+                None => plan.each_exact_job(job, context, |job, context| {
+                    job.exact_forward(&sink, context)
+                }),
             }
             .map_err(Error::from_kernel)
         })

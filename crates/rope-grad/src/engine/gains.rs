@@ -2,13 +2,34 @@
 //!
 //! The kernels get `q′ = scale · log₂e · a q`, `k′ = b k` and `v′ = c v`. Values come near 1, and
 //! `ab = 1` balances queries against keys, so that their monomials neither overflow nor vanish.
+//! A row may see only small values, so where those lie far below the largest, `c` lifts them.
 //! Logits too small to move a weight are enlarged, with `ab > 1`, as the gradients still need `q′` and `k′`.
 
+use crate::Plan;
 use crate::certificate::{Norms, UpstreamSize};
 use crate::factor::{Factor, exponent};
 
 /// `q′` and `k′` are at least about 2 to this power. Their product is far below rounding in `f64`.
 const LEAST_EXPONENT: i32 = -40;
+
+/// Values within so many powers of two of 1 leave `f32` room for the kernels' products and sums.
+const VALUE_OCTAVES: i32 = 40;
+
+/// Whether the smallest and the largest value are too far apart for any gain to fit both into `f32`.
+pub(crate) fn values_need_double(norms: &Norms) -> bool {
+    norms.value_octaves() > 2 * VALUE_OCTAVES
+}
+
+/// The power of two that the largest value is brought to.
+fn lift(norms: &Norms, plan: &Plan) -> i32 {
+    // A value is multiplied by the monomials of a point of norm about √R, and by 1 / denominator.
+    let point = exponent(plan.logit_bound).max(0) / 2 + 2;
+    let growth = plan.degree.map_or(point, |degree| {
+        (degree as i32 + 1) * point + (3.0 * plan.logit_bound) as i32
+    });
+    let room = f64::MAX_EXP - VALUE_OCTAVES - growth;
+    (norms.value_octaves() - VALUE_OCTAVES).min(room).max(0)
+}
 
 /// `a`, `b` and `c`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,6 +59,14 @@ impl Gains {
         }
     }
 
+    /// These gains, with the smallest values lifted as far as they need and `plan` has room.
+    pub(crate) fn lifted(self, norms: &Norms, plan: &Plan) -> Self {
+        Self {
+            value: self.value * Factor::power_of_two(lift(norms, plan)),
+            ..self
+        }
+    }
+
     /// Unit keys stay as they are.
     pub(crate) fn for_unit_vectors(norms: &Norms) -> Self {
         Self {
@@ -47,7 +76,7 @@ impl Gains {
         }
     }
 
-    /// Keys come near norm 1 too. The largest norms only grow, so old states only ever shrink.
+    /// Keys come near norm 1 too. The largest norm only grows, so their gain only ever shrinks.
     pub(crate) fn for_stream(scale: f64, norms: &Norms) -> Self {
         let balanced = Self::balanced(scale, norms);
         if norms.key == 0.0 {

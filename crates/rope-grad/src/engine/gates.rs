@@ -13,9 +13,9 @@ use ndarray::{ArrayView1, ArrayView3, s};
 use rope_kernels::job::{JobLevels, Level, Levels, Span};
 use rope_kernels::two_sum;
 
-use super::mask::{line_of, term_of};
+use super::mask::term_of;
 use super::pattern::{Kept, Sight};
-use crate::attention::Heads;
+use crate::attention::{Heads, line_of};
 use crate::error::ensure;
 use crate::memory::with_room;
 use crate::{Attention, Error, Inputs, Mask, Real};
@@ -133,6 +133,10 @@ impl Gates {
             visible_pairs: pairs(sight.spans.iter().copied()),
             earlier: (0, Level::NONE),
         };
+        // No query sees past a cut at or before the first of them.
+        let first_seen = (sight.reach.start..sight.reach.end.min(slots.start + 1))
+            .rfind(|&token| decay.at(token) <= CUT)
+            .unwrap_or(0);
         let mut clock = 0.0;
         let mut remainder = 0.0;
         let mut rank = 0;
@@ -157,12 +161,15 @@ impl Gates {
             if rank == sight.keys.count() || sight.keys.token(rank) != token {
                 continue;
             }
-            let term = match mask.as_ref().map(|mask| mask.at(token)) {
-                Some(f64::NEG_INFINITY) => f64::NEG_INFINITY,
-                term => bias.at(token) + term.unwrap_or(0.0),
+            let of_mask = mask.as_ref().map_or(0.0, |mask| mask.at(token));
+            let (term, rest) = match of_mask == f64::NEG_INFINITY || token < first_seen {
+                true => (f64::NEG_INFINITY, 0.0),
+                false => two_sum(bias.at(token), of_mask),
             };
             if term.is_finite() {
-                gates.keys.push(Level::sum(term, -clock).plus(-remainder));
+                gates
+                    .keys
+                    .push(Level::sum(term, -clock).plus(rest - remainder));
                 gates.list.iter_mut().for_each(|list| list.push(token));
             } else if term != f64::NEG_INFINITY {
                 let index = bias.index(token);
@@ -234,10 +241,10 @@ impl Gates {
         self.queries[..count].partition_point(|&level| top.above(-level) >= -margin)
     }
 
-    /// What the levels took from the logits of a query that sees a key: `M_t + c_t`.
-    pub(super) fn taken_from(&self, query: usize) -> f64 {
+    /// What was taken from the logits of a query that sees a key, given its `level`: `M_t + c_t`.
+    pub(super) fn taken_from(&self, query: usize, level: Level) -> f64 {
         let clock = self.clocks.get(query).copied().unwrap_or(Level::ZERO);
-        clock.above(self.queries[query])
+        clock.above(level)
     }
 
     /// The share of the visible pairs that lie in `spans`.

@@ -5,18 +5,20 @@ use std::f64::consts::LOG2_E;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rope_kernels::job::{Bias, Job, Level, Scores, Side, Span, Spans};
+use rope_kernels::job::{Bias, Job, Level, PairSource, Scores, Side, Span, Spans};
 use rope_kernels::{Carried, Context, Expansion};
 
 use super::call::{Call, HeadRows, Measures};
 use super::conditioning::Conditioning;
 use super::dropout::Words;
 use super::frame::Frame;
-use super::gains::Gains;
+use super::gains::{Gains, values_need_double};
 use super::gates::Gates;
 use super::mask::MaskRows;
+use super::masked_levels::{LevelledMask, MaskedLevels};
 use super::skipping;
 use super::spread::Spread;
+use super::trimmed::Trimmed;
 use crate::certificate::{Certificate, Norms, UpstreamSize, eta, product, rotation_allowance};
 use crate::planner::{Choice, Request, Workload};
 use crate::{Error, Method, Precision, Real, Report};
@@ -34,8 +36,10 @@ pub(crate) struct HeadPlan {
     /// It is measured only for a polynomial.
     pub spread: Spread,
     pub frame: Frame,
-    /// The spans without the keys that are skipped, if any may be.
-    pub trimmed: Option<Arc<Vec<Span>>>,
+    /// Present if keys may be skipped.
+    pub trimmed: Option<Arc<Trimmed>>,
+    /// Present for gates under a dense mask.
+    pub masked_levels: Option<Arc<MaskedLevels>>,
 }
 
 impl<T: Real> Call<'_, T> {
@@ -47,14 +51,10 @@ impl<T: Real> Call<'_, T> {
         if let Some(stated) = self.options.logit_bound.filter(|_| reached > logit_bound) {
             return Err(Error::LogitBound { stated, reached });
         }
-        // A dense mask may hide the key from whose level the others are counted.
-        let input = match self.inputs.dense_mask() {
-            Some(_) if !self.gates.is_empty() => Precision::F64,
-            _ => Precision::of::<T>(),
-        };
         Ok(Request {
             needs_exact: self.needs_exact,
-            ..Request::new(self.options, workload, logit_bound, input)
+            needs_double: values_need_double(norms),
+            ..Request::new(self.options, workload, logit_bound, Precision::of::<T>())
         })
     }
 
@@ -83,11 +83,11 @@ impl<T: Real> Call<'_, T> {
             return plan_for(1.0);
         };
         // Both rules for skipping rest on keys that a dense mask may hide.
-        if self.inputs.dense_mask().is_some() {
-            let spans = skipping::collect(head.table.iter().copied(), head.table.len())?;
-            let trimmed = Some(Arc::new(spans));
+        if let Some(mask) = self.inputs.dense_mask() {
+            let spans = Trimmed::rising(head.table.iter().copied(), head.table.len())?;
             return Ok(HeadPlan {
-                trimmed,
+                trimmed: Some(Arc::new(spans)),
+                masked_levels: Some(Arc::new(MaskedLevels::new(head, gates, mask)?)),
                 ..plan_for(1.0)?
             });
         }
@@ -99,7 +99,7 @@ impl<T: Real> Call<'_, T> {
             return Ok(plan);
         }
         let trimmed = self.trim(head, gates, &plan, hoped)?;
-        let share = gates.share(trimmed.iter().copied());
+        let share = gates.share(trimmed.spans().iter().copied());
         if share > hoped && self.options.method == Method::Auto {
             let second = plan_for(share)?;
             if second.choice.expansion.is_some() {
@@ -117,7 +117,7 @@ impl<T: Real> Call<'_, T> {
         gates: &Gates,
         plan: &HeadPlan,
         hoped: f64,
-    ) -> Result<Vec<Span>, Error> {
+    ) -> Result<Trimmed, Error> {
         let cap = self.options.softcap;
         let logit_bound = (plan.choice.plan.logit_bound).min(cap.unwrap_or(f64::INFINITY));
         let short = |span: &Span| span.end - span.start <= SHORT_SPAN;
@@ -130,7 +130,7 @@ impl<T: Real> Call<'_, T> {
         {
             let margin = skipping::margin(logit_bound, head.key_tokens(), Precision::of::<T>());
             let spans = skipping::by_levels(gates, head.table, margin);
-            return skipping::collect(spans, head.table.len());
+            return Trimmed::rising(spans, head.table.len());
         }
         skipping::by_norms(head, gates, &plan.frame, logit_bound, &plan.norms)
     }
@@ -176,32 +176,21 @@ impl<T: Real> Call<'_, T> {
             && spherical.wins_on_sphere(&request)
         {
             let gains = Gains::for_unit_vectors(&norms);
-            return Ok(self.plan_with(spherical.choose(&self.expansions)?, norms, gains));
+            return Ok(HeadPlan::new(
+                spherical.choose(&self.expansions)?,
+                norms,
+                gains,
+                self.scale,
+            ));
         }
-        let mut plan = self.plan_with(
+        let mut plan = HeadPlan::new(
             request.choose(&self.expansions)?,
             norms,
             Gains::balanced(self.scale, &shrunk),
+            self.scale,
         );
         plan.frame.conditioning = conditioning;
         Ok(plan)
-    }
-
-    /// A plan with no centre and no stretch. Heads whose states are added must have equal `gains`.
-    pub(crate) fn plan_with(&self, choice: Choice, norms: Norms, gains: Gains) -> HeadPlan {
-        let frame = Frame {
-            gains,
-            scale: self.scale,
-            conditioning: None,
-            radii: choice.radii,
-        };
-        HeadPlan {
-            choice,
-            norms,
-            spread: Spread::EMPTY,
-            frame,
-            trimmed: None,
-        }
     }
 
     /// As [`Self::each_team_with`], for the work of a pass. Heads that skip may differ widely in
@@ -255,6 +244,37 @@ impl<T: Real> Call<'_, T> {
 }
 
 impl HeadPlan {
+    /// A plan with no centre and no stretch. Heads whose states are added must have equal `gains`.
+    pub(crate) fn new(choice: Choice, norms: Norms, gains: Gains, scale: f64) -> Self {
+        let frame = Frame {
+            gains: gains.lifted(&norms, &choice.plan),
+            scale,
+            conditioning: None,
+            radii: choice.radii,
+        };
+        Self {
+            choice,
+            norms,
+            spread: Spread::EMPTY,
+            frame,
+            trimmed: None,
+            masked_levels: None,
+        }
+    }
+
+    /// Runs `work` on the jobs that the exact kernel gets in place of `job`, which skip more.
+    pub(super) fn each_exact_job<W: Real, E>(
+        &self,
+        job: &Job<'_, W>,
+        context: &Context<'_>,
+        work: impl Fn(&Job<'_, W>, &Context<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        match &self.trimmed {
+            Some(trimmed) => trimmed.each_run(job, context, work),
+            None => work(job, context),
+        }
+    }
+
     /// The relative error of each weight.
     pub(super) fn delta(&self) -> f64 {
         self.choice.plan.relative_error
@@ -270,7 +290,7 @@ impl HeadPlan {
     /// For a pass in which storing a row rounds it by this share of `ν`.
     pub(super) fn certificate(&self, storing: f64) -> Certificate {
         let delta = self.delta();
-        let rounding = self.choice.rounding;
+        let rounding = (self.choice.approximation.as_ref()).map_or(0.0, |chosen| chosen.rounding);
         Certificate {
             eta: (delta - rounding) / (1.0 - delta),
             rho: if delta > 0.0 {
@@ -364,8 +384,9 @@ impl<T: Real> HeadRows<'_, T> {
         mut work: impl FnMut(&Job<'_, W>, &Part<'_>, &Context<'_>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let frame = &plan.frame;
-        let spans = (plan.trimmed.as_ref())
-            .map_or(self.spans(), |table| Spans::new(table, self.q.order.group));
+        let spans = (plan.trimmed.as_ref()).map_or(self.spans(), |trimmed| {
+            Spans::new(trimmed.hull(), self.q.order.group)
+        });
         let queries = frame.queries(self.q);
         let keys = frame.keys(self.k);
         let values = frame.values(self.v);
@@ -375,9 +396,16 @@ impl<T: Real> HeadRows<'_, T> {
             .inputs
             .dense_mask()
             .map(|mask| MaskRows { mask, places });
+        let levelled = (mask.as_ref().zip(plan.masked_levels.as_deref()))
+            .map(|(mask, levels)| LevelledMask { mask, levels });
+        let terms = match &levelled {
+            Some(levelled) => Some(levelled as &dyn PairSource<W>),
+            None => mask.as_ref().map(|mask| mask as _),
+        };
+        let levels = (plan.masked_levels.as_deref()).map(MaskedLevels::for_kernels);
         let scores = Scores {
             cap: self.options.softcap.map(|cap| W::narrow(cap * LOG2_E)),
-            bias: mask.as_ref().map(|terms| Bias {
+            bias: terms.map(|terms| Bias {
                 terms,
                 // Twice as much leaves room for rounding.
                 reach: W::narrow(2.0 * LOG2_E * plan.choice.plan.logit_bound),
@@ -393,7 +421,7 @@ impl<T: Real> HeadRows<'_, T> {
                     payload: &values,
                 },
                 spans: part.spans(spans, &key_rows),
-                levels: self.levels(),
+                levels: levels.or(self.levels()),
                 scores,
                 query_rows: self.q.order.rows_of(&part.tokens),
                 key_rows,

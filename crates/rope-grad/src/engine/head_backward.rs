@@ -13,7 +13,7 @@ use super::cotangents::{Cotangents, shifts};
 use super::decay_gradient::{Memory, Stretch};
 use super::forward::Outputs;
 use super::frame::{Frame, WayBack};
-use super::gains::BackwardGains;
+use super::gains::{BackwardGains, values_need_double};
 use super::head::{HeadPlan, Part, in_precision};
 use super::mask::MaskGradient;
 use super::measure::shares;
@@ -200,7 +200,9 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
                 }
                 match &self.plan.choice.expansion {
                     Some(expansion) => job.polynomial_backward(expansion, carried, &pass, context),
-                    None => job.exact_backward(&pass, context),
+                    None => (self.plan).each_exact_job(job, context, |job, context| {
+                        job.exact_backward(&pass, context)
+                    }),
                 }
                 .map_err(Error::from_kernel)
             },
@@ -332,7 +334,8 @@ fn write_rows<T: Real, W: Real>(
     let mut levels = zero_vector(NAMES[3], head.gates.map_or(0, |_| order.rows().len()))?;
     let level_sums = Target::new(&mut levels, 1, order);
     let stretches;
-    if size_of::<W>() == size_of::<T>() || bears_rounding(stored, plan.delta()) {
+    let fits_stored = bears_rounding(stored, plan.delta()) && !values_need_double(&plan.norms);
+    if size_of::<W>() == size_of::<T>() || fits_stored {
         stretches =
             pass.sum::<W, T>(&cotangents, &rows.of_keys, &queries, gradients, &level_sums)?;
         pass.finish(gradients, gradients);

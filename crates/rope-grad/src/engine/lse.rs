@@ -33,7 +33,10 @@ impl<T: Real> HeadRows<'_, T> {
         plan.frame.restore_logits(queries, rows.clone(), logits);
         if let Some(gates) = self.gates {
             for (logit, row) in logits.iter_mut().zip(rows) {
-                *logit += gates.taken_from(row / self.q.order.group);
+                let query = row / self.q.order.group;
+                let level = (plan.masked_levels.as_ref())
+                    .map_or(gates.queries[query], |levels| levels.of_row(row));
+                *logit += gates.taken_from(query, level);
             }
         }
     }

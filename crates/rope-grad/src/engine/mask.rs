@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
-use ndarray::{Array4, ArrayView1, ArrayView4, Axis};
+use ndarray::{Array4, ArrayView4};
 use rayon::prelude::*;
 use rope_kernels::job::PairSource;
 
 use super::pattern::Kept;
+use crate::attention::line_of;
 use crate::factor::Factor;
 use crate::memory::{entries_of, with_room};
 use crate::{Error, InstructionSet, Mask, Real};
@@ -53,18 +54,6 @@ pub(super) fn check_terms<T: Real>(
         tensor: "attn_mask",
         index: place(line).into_iter().chain(key).collect(),
     })
-}
-
-/// Axes of length 1 serve every index.
-#[inline(always)]
-pub(super) fn line_of<U>(
-    all: ArrayView4<'_, U>,
-    [batch, head, query]: [usize; 3],
-) -> ArrayView1<'_, U> {
-    let (batches, heads, queries, _) = all.dim();
-    all.index_axis_move(Axis(0), batch.min(batches - 1))
-        .index_axis_move(Axis(0), head.min(heads - 1))
-        .index_axis_move(Axis(0), query.min(queries - 1))
 }
 
 /// A flag as a term of the logit.
@@ -196,7 +185,8 @@ impl<'a, T: Real> MaskGradient<'a, T> {
         let [batches, heads, queries, length] = self.shape;
         let [before, after] = gain.halves();
         // Most gains fit the type, which saves two conversions.
-        let narrow_gain = Some(T::narrow(before * after)).filter(|gain| gain.is_normal());
+        let narrow_gain = Some(T::narrow(before * after))
+            .filter(|gain| gain.is_normal() && size_of::<W>() <= size_of::<T>());
         let run = places.run(&keys, length);
         places.instructions.vectorize(
             #[inline(always)]

@@ -11,7 +11,7 @@ use super::rows::{Rows, blocks};
 use crate::certificate::UNIT_SLACK;
 use crate::factor::Factor;
 use crate::rope::Rotation;
-use crate::{InstructionSet, Real};
+use crate::{InstructionSet, Precision, Real};
 
 /// One run of `rows` for each thread, unless they are few.
 pub(super) fn shares(
@@ -29,6 +29,8 @@ pub(crate) struct Size {
     pub entry: f64,
     /// The least norm whose square is not zero.
     least_norm: Option<f64>,
+    /// At most the norm of every row that is not zero, and 0 if all are.
+    pub least: f64,
 }
 
 impl Size {
@@ -78,18 +80,26 @@ impl<T: Real> Rows<'_, T> {
         let parts = shares(self.order.rows(), context).map(|rows| {
             let mut reader = self.reader();
             blocks(rows, width)
-                .map(|rows| SizeBits::of(reader.read(rows, affine), width, context.instructions))
+                .map(|rows| {
+                    SizeBits::of::<T>(reader.read(rows, affine), width, context.instructions)
+                })
                 .fold(SizeBits::default(), SizeBits::max)
         });
         let SizeBits {
             square,
             entry,
             least,
+            least_entry,
         } = parts.reduce(SizeBits::default, SizeBits::max);
+        let least_norm = f64::from_bits(least.wrapping_neg()).sqrt();
         Size {
             norm: f64::from_bits(square).sqrt(),
             entry: f64::from_bits(entry),
-            least_norm: (least > 0).then(|| f64::from_bits(least.wrapping_neg()).sqrt()),
+            least_norm: (least > 0).then_some(least_norm),
+            least: match least_entry {
+                0 => least_norm,
+                bits => f64::from_bits(bits.wrapping_neg()),
+            },
         }
     }
 }
@@ -102,10 +112,12 @@ struct SizeBits {
     entry: u64,
     /// Those of the least square, negated, which puts zero last.
     least: u64,
+    /// Likewise of the least entry, for `f64` input alone, whose squares may vanish.
+    least_entry: u64,
 }
 
 impl SizeBits {
-    fn of(block: &[f64], width: usize, instructions: InstructionSet) -> Self {
+    fn of<T>(block: &[f64], width: usize, instructions: InstructionSet) -> Self {
         instructions.vectorize(
             #[inline(always)]
             || {
@@ -117,10 +129,18 @@ impl SizeBits {
                     least = own.wrapping_neg().max(least);
                 });
                 let entry = (block.iter()).fold(0, |top, entry| entry.abs().to_bits().max(top));
+                let negated = block
+                    .iter()
+                    .map(|entry| entry.abs().to_bits().wrapping_neg());
+                let least_entry = match Precision::of::<T>() {
+                    Precision::F32 => 0,
+                    Precision::F64 => negated.fold(0, u64::max),
+                };
                 Self {
                     square,
                     entry,
                     least,
+                    least_entry,
                 }
             },
         )
@@ -131,6 +151,7 @@ impl SizeBits {
             square: self.square.max(other.square),
             entry: self.entry.max(other.entry),
             least: self.least.max(other.least),
+            least_entry: self.least_entry.max(other.least_entry),
         }
     }
 }

@@ -3,7 +3,9 @@
 mod arithmetic;
 pub(crate) mod pattern;
 
+pub(crate) mod length;
 mod mask;
+mod trimmed;
 
 pub(crate) mod gates;
 mod rows;
@@ -19,6 +21,7 @@ pub(crate) mod gains;
 
 pub(crate) mod frame;
 
+mod masked_levels;
 mod skipping;
 pub(crate) mod spread;
 

@@ -1,18 +1,20 @@
 //! Which pairs are seen: the one owner of the causal mask, the offset, windows, segments and the key mask.
 //!
 //! Query `i` sits at slot `t = offset + i`. It sees the keys from `t − left` to `t + right` that lie
-//! in the segment of `t`, and that the key mask keeps. Hidden keys are dropped, so what is left for
-//! each query is one span of the kept ones.
+//! in the segment of `t`, and that the key mask keeps. Hidden keys are dropped, and so are those that
+//! a dense mask hides from every query. What is left for each query is one span of the kept ones.
 
 use std::ops::Range;
 
 use ndarray::{ArrayView1, ArrayView2, Axis};
 use rope_kernels::job::Span;
 
-use crate::attention::Window;
+use crate::attention::{Heads, Window};
 use crate::memory::with_room;
 use crate::planner::Workload;
-use crate::{Attention, Error, Inputs};
+use crate::{Attention, Error, Inputs, Real};
+
+const NAME: &str = "the pattern";
 
 /// The part that needs no data.
 #[derive(Clone, Debug)]
@@ -165,9 +167,12 @@ impl Kept<'_> {
     }
 }
 
-/// The pattern of a call, written out for each distinct entry of the batch.
+/// The pattern of a call, written out for each distinct entry of the batch, and for each head
+/// where a dense mask tells them apart.
 pub(super) struct Visibility {
     entries: Vec<Entry>,
+    /// The heads of one entry of the batch, and how many of them are written out.
+    heads: [usize; 2],
     queries: usize,
     spans: Vec<Span>,
     /// The lists of kept keys, one after another.
@@ -177,11 +182,13 @@ pub(super) struct Visibility {
 struct Entry {
     /// No query sees a key outside these, so none of those is read.
     reach: Span,
+    /// The kept keys, if they are one run. Otherwise `list` says where they are listed.
+    run: Span,
     list: Option<Range<usize>>,
     workload: Workload,
 }
 
-/// What the queries of one entry of the batch see.
+/// What the queries of one head see.
 #[derive(Clone, Copy)]
 pub(super) struct Sight<'a> {
     pub keys: Kept<'a>,
@@ -193,24 +200,30 @@ pub(super) struct Sight<'a> {
 }
 
 impl Visibility {
-    pub(super) fn new<T>(
+    pub(super) fn new<T: Real>(
         pattern: &Pattern,
         inputs: &Inputs<'_, T>,
-        widths: [usize; 2],
-        group: usize,
+        heads: Heads,
     ) -> Result<Self, Error> {
+        let dense = inputs.dense_mask();
+        let [dense_rows, dense_heads, ..] = dense.map_or([1; 4], |mask| mask.shape());
         let mask_rows = inputs.key_mask.map_or(1, |mask| mask.nrows());
         let id_rows = inputs.segment_ids.map_or(1, |ids| ids.nrows());
-        let count = mask_rows.max(id_rows).min(inputs.q.dim().0);
+        let batches = mask_rows.max(id_rows).max(dense_rows).min(heads.batch);
+        let distinct_heads = dense_heads.min(heads.in_an_entry()).max(1);
+        let count = batches * distinct_heads;
         let queries = pattern.slots.len();
-        let masked_keys = inputs.key_mask.map_or(0, |_| pattern.keys);
+        let masked_keys = usize::from(inputs.key_mask.is_some() || dense.is_some()) * pattern.keys;
         let mut visibility = Self {
-            entries: with_room("the pattern", count)?,
-            spans: with_room("the pattern", count * queries)?,
-            lists: with_room("the pattern", count * masked_keys)?,
+            entries: with_room(NAME, count)?,
+            heads: [heads.in_an_entry(), distinct_heads],
+            spans: with_room(NAME, count * queries)?,
+            lists: with_room(NAME, count * masked_keys)?,
             queries,
         };
-        for batch in 0..count {
+        let mut seen = with_room(NAME, dense.map_or(0, |_| pattern.keys))?;
+        for index in 0..count {
+            let batch = index / distinct_heads;
             let ids = batch_row(inputs.segment_ids, batch);
             let segments = || {
                 let whole = pattern.whole().filter(|_| ids.is_none());
@@ -219,27 +232,50 @@ impl Visibility {
             for (slots, segment) in pattern.with_slots(segments()) {
                 (visibility.spans).extend(slots.map(|slot| pattern.span(slot, &segment)));
             }
-            let workload = pattern.workload(widths, group, segments());
-            visibility.finish_entry(batch_row(inputs.key_mask, batch), workload);
+            let spans = &visibility.spans[index * queries..];
+            if let Some(mask) = dense.filter(|_| heads.query_heads > 0) {
+                let first = index % distinct_heads * heads.group();
+                let members = (batch, first..first + heads.group());
+                seen.clear();
+                seen.resize(pattern.keys, false);
+                mask.mark_seen(
+                    members,
+                    |query| spans[query].range(),
+                    T::neg_infinity(),
+                    &mut seen,
+                );
+            }
+            let flags = batch_row(inputs.key_mask, batch);
+            let is_kept =
+                |key: usize| flags.is_none_or(|flags| flags[key]) && seen.get(key) != Some(&false);
+            let workload = pattern.workload(heads.widths, heads.group(), segments());
+            visibility.finish_entry((masked_keys > 0).then_some(is_kept), workload);
         }
         Ok(visibility)
     }
 
     /// Takes the newest spans from tokens to ranks.
-    fn finish_entry(&mut self, mask: Option<ArrayView1<'_, bool>>, workload: Workload) {
+    fn finish_entry(&mut self, is_kept: Option<impl Fn(usize) -> bool>, workload: Workload) {
         let spans = &mut self.spans[self.entries.len() * self.queries..];
         let ends = spans.first().zip(spans.last());
-        let reach = ends.map_or(0..0, |(first, last)| first.start..last.end);
-        let list = mask.map(|mask| {
-            let first = self.lists.len();
-            self.lists.extend(reach.clone().filter(|&key| mask[key]));
-            first..self.lists.len()
-        });
-        let entry = Entry {
-            reach: Span::from(reach),
-            list,
+        let reach = Span::from(ends.map_or(0..0, |(first, last)| first.start..last.end));
+        let mut entry = Entry {
+            reach,
+            run: reach,
+            list: None,
             workload,
         };
+        if let Some(is_kept) = is_kept {
+            let start = self.lists.len();
+            self.lists.extend(reach.range().filter(|&key| is_kept(key)));
+            match self.lists[start..] {
+                [first, .., last] if last - first + 1 == self.lists.len() - start => {
+                    entry.run = Span::from(first..last + 1);
+                    self.lists.truncate(start);
+                }
+                _ => entry.list = Some(start..self.lists.len()),
+            }
+        }
         let keys = entry.keys(&self.lists);
         for span in spans {
             *span = Span::from(keys.rank(span.start)..keys.rank(span.end));
@@ -247,8 +283,11 @@ impl Visibility {
         self.entries.push(entry);
     }
 
-    pub(super) fn of(&self, batch: usize) -> Sight<'_> {
-        let index = batch.min(self.entries.len() - 1);
+    /// What head number `head` of the call sees.
+    pub(super) fn of(&self, head: usize) -> Sight<'_> {
+        let [all, distinct] = self.heads;
+        let batch = (head / all).min(self.entries.len() / distinct - 1);
+        let index = batch * distinct + head % all % distinct;
         Sight {
             keys: self.entries[index].keys(&self.lists),
             reach: self.entries[index].reach,
@@ -260,7 +299,7 @@ impl Visibility {
 
 impl Entry {
     fn keys<'a>(&self, lists: &'a [usize]) -> Kept<'a> {
-        (self.list.clone()).map_or(Kept::Run(self.reach), |list| Kept::List(&lists[list]))
+        (self.list.clone()).map_or(Kept::Run(self.run), |list| Kept::List(&lists[list]))
     }
 }
 

@@ -24,13 +24,14 @@ use super::call::HeadRows;
 use super::frame::Frame;
 use super::gates::Gates;
 use super::rows::block_rows;
+use super::trimmed::{Trimmed, collect};
 use crate::certificate::Norms;
 use crate::memory::with_room;
 use crate::{Error, Precision, Real};
 
 /// Spans are trimmed to multiples of this many keys.
 const STRIDE: usize = 16;
-/// Of the largest logit, for the rounding of the running sums.
+/// Of a row's largest logit, for the rounding of the running sums.
 const SLACK: f64 = 1e-6;
 
 /// How far below a row's highest level a key can go, by the rule of levels.
@@ -53,12 +54,6 @@ pub(super) fn by_levels<'a>(
         }
         Span::from(start..span.end)
     })
-}
-
-pub(super) fn collect(spans: impl Iterator<Item = Span>, count: usize) -> Result<Vec<Span>, Error> {
-    let mut table = with_room("the pattern", count)?;
-    table.extend(spans);
-    Ok(table)
 }
 
 /// `ln Σ e^level`.
@@ -184,14 +179,14 @@ pub(super) fn by_norms<T: Real>(
     frame: &Frame,
     logit_bound: f64,
     norms: &Norms,
-) -> Result<Vec<Span>, Error> {
+) -> Result<Trimmed, Error> {
     let largest_query = frame.largest_query(norms) * LN_2 * (1.0 + SLACK);
     let group = head.q.order.group;
     let packed_queries = frame.queries(head.q);
     let packed_keys = frame.keys(head.k);
     let mut queries = Cursor::new(&packed_queries, head.q.order.rows().len());
     let mut keys = Cursor::new(&packed_keys, gates.keys.len());
-    let allowed = Precision::of::<T>().unit_roundoff().ln() - SLACK * logit_bound;
+    let allowed = Precision::of::<T>().unit_roundoff().ln();
     let mut sums = Sums {
         next: 0,
         plain: LogSum::default(),
@@ -214,19 +209,14 @@ pub(super) fn by_norms<T: Real>(
                 let mut start = span.end;
                 for row in token * group..(token + 1) * group {
                     let query = queries.at(row);
-                    let limit = seen.plus(LN_2 * dot(query, &sums.mean) + allowed);
                     let theta = (LN_2 * dot(query, query).sqrt() / largest_query).min(1.0);
+                    let slack = SLACK * theta * logit_bound;
+                    let limit = seen.plus(LN_2 * dot(query, &sums.mean) + allowed - slack);
                     start = sums.below(limit, theta).min(start);
                 }
                 span.start = span.start.max(start);
             }
         },
     );
-    // The kernels need starts that never fall.
-    let mut start = usize::MAX;
-    for span in spans.iter_mut().rev() {
-        start = span.start.min(start);
-        span.start = start;
-    }
-    Ok(spans)
+    Trimmed::new(spans, group)
 }

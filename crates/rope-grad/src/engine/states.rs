@@ -190,17 +190,16 @@ fn absorb_queries<T: Real, W: Real>(
     .map_err(Error::from_kernel)
 }
 
-/// Brings a state of keys from the gains `before` to those of `plan`. A gain grows only while all
-/// that it has multiplied is zero.
-pub(crate) fn shrink(state: &mut [f64], before: Gains, plan: &HeadPlan) -> Result<(), Error> {
+/// Brings a state of keys from the gains `before` to those of `plan`. The keys' gain grows only
+/// while all keys are zero.
+pub(crate) fn regain(state: &mut [f64], before: Gains, plan: &HeadPlan) -> Result<(), Error> {
     let expansion = plan.expansion()?;
     let for_keys = (plan.frame.gains.key / before.key).times(1.0);
-    let for_values = (plan.frame.gains.value / before.value).times(1.0);
     if for_keys < 1.0 {
         (expansion.rescale_keys(state, for_keys)).map_err(Error::from_kernel)?;
     }
-    if for_values < 1.0 {
-        (expansion.rescale_values(state, for_values)).map_err(Error::from_kernel)?;
-    }
-    Ok(())
+    let for_values = (plan.frame.gains.value / before.value).halves();
+    (for_values.into_iter().filter(|&half| half != 1.0))
+        .try_for_each(|half| expansion.rescale_values(state, half))
+        .map_err(Error::from_kernel)
 }

@@ -9,4 +9,4 @@ mod whole;
 pub use forecast::Forecast;
 pub use instances::instantiate;
 pub use shard::{Shard, Survey};
-pub use stream::Stream;
+pub use stream::{Stream, StreamSnapshot};

@@ -53,7 +53,7 @@ impl Attention {
     }
 
     /// [`Self::forward`] without rayon. Where there is much work, `crew` gets to run it on several
-    /// threads at once. None unless there are few queries and no rotation.
+    /// threads at once. None unless there are few queries.
     ///
     /// # Errors
     /// As for [`Self::forward`].
@@ -65,7 +65,7 @@ impl Attention {
     ) -> Result<Option<Forward<T>>, Error> {
         check(self, inputs)?;
         let inputs = inputs.narrowed();
-        if self.rope.is_some() || !few::suits(self, &inputs) {
+        if !few::suits(self, &inputs) {
             return Ok(None);
         }
         Call::new(self, &inputs, 0)?.forward_few(crew)

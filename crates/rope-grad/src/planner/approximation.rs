@@ -16,6 +16,8 @@ use crate::certificate::{
 #[derive(Clone, Debug)]
 pub(crate) struct Approximation {
     pub polynomial: Arc<ExpPolynomial>,
+    /// The error that the polynomial was allowed. With its range, this finds it again.
+    pub budget: f64,
     pub precision: Precision,
     pub relative_error: f64,
     /// The part of that which is set aside for rounding.
@@ -74,8 +76,24 @@ impl Approximation {
 
     /// The polynomial gets what `allowance` leaves of the tolerance.
     fn within(range: f64, tolerance: f64, allowance: f64, precision: Precision) -> Option<Self> {
-        let polynomial = cache::polynomial(range, round_down(tolerance - allowance))?;
+        Self::with_budget(
+            range,
+            round_down(tolerance - allowance),
+            allowance,
+            precision,
+        )
+    }
+
+    /// An approximation off the sphere that was found earlier.
+    pub(crate) fn again(range: f64, budget: f64, precision: Precision) -> Option<Self> {
+        let allowance = rounding_allowance(precision, range);
+        Self::with_budget(range, budget, allowance, precision)
+    }
+
+    fn with_budget(range: f64, budget: f64, allowance: f64, precision: Precision) -> Option<Self> {
+        let polynomial = cache::polynomial(range, budget)?;
         Some(Self {
+            budget,
             relative_error: polynomial.error_bound() + allowance,
             rounding: allowance,
             polynomial,

@@ -43,6 +43,8 @@ pub(crate) struct Request {
     pub extra_allowance: f64,
     /// An `f64` plan may compute its diagonal in `f32`.
     pub allows_single_diagonal: bool,
+    /// The values span more than the range of `f32`.
+    pub needs_double: bool,
     /// An option in use that the polynomial does not take.
     pub needs_exact: Option<&'static str>,
 }
@@ -61,8 +63,7 @@ pub(crate) struct Choice {
     pub expansion: Option<Arc<Expansion>>,
     /// The norms that the expansion needs of queries and of keys, if it does.
     pub radii: Option<Radii>,
-    /// The part of the plan's relative error that is set aside for rounding.
-    pub rounding: f64,
+    pub approximation: Option<Approximation>,
     majorant_degree: Option<usize>,
 }
 
@@ -99,12 +100,28 @@ impl Request {
             unit_scale: None,
             extra_allowance: 0.0,
             allows_single_diagonal: false,
+            needs_double: false,
             needs_exact: None,
         }
     }
 
     pub(crate) fn choose(&self, expansions: &Expansions) -> Result<Choice, Error> {
         let (plan, approximation) = self.plan()?;
+        self.carry_out(plan, approximation, expansions)
+    }
+
+    /// The choice of an `approximation` that was made earlier.
+    pub(crate) fn resume(&self, approximation: Approximation) -> Result<Choice, Error> {
+        let plan = self.polynomial_plan(&approximation);
+        self.carry_out(plan, Some(approximation), &Expansions::default())
+    }
+
+    fn carry_out(
+        &self,
+        plan: Plan,
+        approximation: Option<Approximation>,
+        expansions: &Expansions,
+    ) -> Result<Choice, Error> {
         let on_sphere = approximation
             .as_ref()
             .is_some_and(|chosen| chosen.on_sphere);
@@ -112,20 +129,19 @@ impl Request {
             query: scale * LOG2_E,
             key: 1.0,
         });
-        let rounding = approximation.as_ref().map_or(0.0, |chosen| chosen.rounding);
         let majorant_degree = (approximation.as_ref()).and_then(|chosen| {
             self.workload
                 .majorant_degree(chosen.design(), self.logit_bound)
         });
-        let expansion = approximation.map(|approximation| {
+        let expansion = approximation.as_ref().map(|approximation| {
             let radii = radii.map(|radii| [radii.query, radii.key]);
-            expansions.get(&approximation, self.workload.widths, radii)
+            expansions.get(approximation, self.workload.widths, radii)
         });
         Ok(Choice {
             plan,
             expansion: expansion.transpose()?,
             radii,
-            rounding,
+            approximation,
             majorant_degree,
         })
     }
@@ -197,7 +213,9 @@ impl Request {
     }
 
     fn precision_for_range(&self) -> Precision {
-        if self.logit_bound == 0.0 || SINGLE_RANGE.contains(&self.logit_bound) {
+        let has_ordinary_logits =
+            self.logit_bound == 0.0 || SINGLE_RANGE.contains(&self.logit_bound);
+        if has_ordinary_logits && !self.needs_double {
             self.input
         } else {
             Precision::F64

@@ -154,7 +154,8 @@ impl Rope {
     /// The rotation that a sequence of this length gets, fixed for sequences of any length.
     ///
     /// Only the dynamic and longrope rules depend on the length. Attention resolves them at each
-    /// call, for the highest position plus one.
+    /// call, for the highest position in use plus one. Positions that are not given count, for this
+    /// purpose, from the first token of each segment that is no padding.
     #[must_use]
     pub fn for_length(&self, length: u64) -> Self {
         match (&self.scaling, self.theta) {

@@ -126,10 +126,11 @@ proptest! {
         let case = on_the_sphere(gated(case, gates, seed), 7.0);
         let attention = case.attention().method(Method::Polynomial).logit_bound(7.0);
         let shards = case.run_as_shards::<f64>(&attention, &lengths);
+        // Where a bias leaves a row few keys, their logits may all be low, and the majorant far above.
+        let allowed = if case.key_bias.is_some() { 64.0 } else { 4.0 };
         for reports in [vec![&case.check::<f64>(&attention)], shards.iter().map(|shard| &shard.1).collect()] {
             let looseness = looseness(&case, &reports);
-            // Where a bias leaves a row few keys, their logits may all be low, and the majorant far above.
-            prop_assert!(looseness >= 1.0 && (looseness < 4.0 || case.key_bias.is_some()), "{looseness}");
+            prop_assert!((1.0..allowed).contains(&looseness), "{looseness} of {allowed}");
         }
     }
 }

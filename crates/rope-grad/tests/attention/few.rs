@@ -4,7 +4,7 @@ use crate::common::gates::Gate;
 use crate::common::{Case, distance, judge_lse, largest, with_threads};
 use crate::patterns::{names, segments, with_lse};
 use proptest::prelude::*;
-use rope_grad::ndarray::{Array1, Array2};
+use rope_grad::ndarray::{Array1, Array2, Array4};
 use rope_grad::{Attention, Forward, InstructionSet, Real};
 
 fn decode<T: Real>(case: &Case, attention: Attention) -> Result<Forward<T>, rope_grad::Error> {
@@ -13,8 +13,12 @@ fn decode<T: Real>(case: &Case, attention: Attention) -> Result<Forward<T>, rope
         .forward(&case.inputs(&case.narrowed()))
 }
 
-fn ran_few<T>(forward: &Forward<T>) -> bool {
-    (forward.report.plans.iter()).all(|plan| plan.reason.contains("few queries"))
+/// What the kernel for few queries returns, unless it gives up.
+fn of_few_kernel<T: Real>(case: &Case, attention: Attention) -> Option<Array4<T>> {
+    let tensors = case.narrowed();
+    let forward =
+        (attention.forward_only(true)).forward_few(&case.inputs(&tensors), &|_, work| work());
+    Some(forward.unwrap()?.out)
 }
 
 fn check<T: Real>(case: &Case) {
@@ -22,7 +26,10 @@ fn check<T: Real>(case: &Case) {
     for instructions in InstructionSet::available() {
         let attention = case.attention().instructions(instructions);
         let forward = with_threads(3, || decode::<T>(case, attention.clone())).unwrap();
-        assert!(ran_few(&forward));
+        assert_eq!(
+            of_few_kernel(case, attention.clone()).as_ref(),
+            Some(&forward.out)
+        );
         assert!(distance(&forward.out, &truth.rows[0]) <= 40.0 * T::epsilon().widen());
         judge_lse(&forward, &truth.lse);
         assert_eq!(
@@ -110,7 +117,5 @@ fn what_is_not_ordinary_goes_to_the_general_pass() {
         decode::<f32>(&plain, plain.attention().logit_bound(0.1)),
         "logit bound",
     );
-    assert!(ran_few(
-        &decode::<f32>(&plain, plain.attention().logit_bound(1.0)).unwrap()
-    ));
+    assert!(of_few_kernel::<f32>(&plain, plain.attention().logit_bound(1.0)).is_some());
 }

@@ -2,7 +2,7 @@
 
 use crate::common::{Case, distance, largest, pieces::joined};
 use proptest::prelude::*;
-use rope_grad::ndarray::{Array2, Array4};
+use rope_grad::ndarray::{Array2, Array4, ArrayView1};
 use rope_grad::{Attention, Error, Inputs, Layout, Method, Rope, Scaling};
 
 /// A sequence and its pieces. Keys grow along it, so that the states must be rescaled.
@@ -54,7 +54,9 @@ proptest! {
     fn shards_give_the_slices_of_a_whole_call(lengths in lengths(), causal: bool, seed: u64) {
         let (mut case, _) = cut(&lengths, causal, seed);
         let rope = Rope::new(4, 100.0, Layout::Half).unwrap().scaled(Scaling::Dynamic { factor: 2.0, original_length: 16 }).unwrap();
-        case.rope = Some(rope.for_length(lengths.iter().sum::<usize>() as u64));
+        let extent = |row: ArrayView1<'_, bool>| row.iter().rposition(|&kept| kept).zip(row.iter().position(|&kept| kept)).map(|(last, first)| last + 1 - first);
+        let length = case.mask.as_ref().unwrap().outer_iter().filter_map(extent).max().unwrap_or(0);
+        case.rope = Some(rope.for_length(length as u64));
         let attention = case.attention().rope(rope).method(Method::Polynomial).tolerance(1e-8);
         let mut results: [Vec<_>; 4] = Default::default();
         let mut reports = Vec::new();

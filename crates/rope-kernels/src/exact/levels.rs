@@ -1,16 +1,17 @@
 //! Adding the levels of queries and keys to a block of logits.
 //!
-//! Where a vector of queries sees the whole block, the sum splits at the block's highest level into
+//! Where a query sees the whole block, the sum splits at the block's highest level into
 //! two terms of one sign. Narrowing each loses nothing. Elsewhere that level may be of a key that is
-//! not seen, and each pair takes its own difference.
+//! not seen, and each pair takes its own difference. The two forms round differently, so a query's own
+//! span alone decides between them: later tokens then change no bit of it.
 
 use std::f64::consts::LOG2_E;
 use std::ops::Range;
 
 use super::tile::{Block, Tile};
 use crate::Real;
-use crate::blocking::{BLOCK_KEYS, MAX_TILE_ROWS, stride};
-use crate::job::{JobLevels, Level};
+use crate::blocking::{BLOCK_KEYS, DIAGONAL_KEYS, MAX_TILE_ROWS, stride};
+use crate::job::{JobLevels, Level, Span};
 use crate::simd::Lanes;
 
 /// The levels of a tile's queries, part by part, and of its panel of keys.
@@ -54,6 +55,11 @@ impl<'a> TileLevels<'a> {
         scores: &mut [T],
     ) {
         let keys = &self.keys[block.keys.clone()];
+        // A block that the tile's last query cuts short might have been longer.
+        let is_whole = [BLOCK_KEYS, DIAGONAL_KEYS].contains(&keys.len());
+        let sees_all = move |span: &Span| {
+            is_whole && span.start <= block.keys.start && span.end >= block.keys.end
+        };
         simd.enter(
             #[inline(always)]
             move || {
@@ -67,12 +73,24 @@ impl<'a> TileLevels<'a> {
                 for (vector, spans) in spans.take(block.vectors).enumerate() {
                     let lane = block.first_lane + vector * S::LANES;
                     let rows = scores.chunks_exact_mut(stride::<T>() / S::LANES);
-                    let sees_all = spans[0].end >= block.keys.end
-                        && spans[spans.len() - 1].start <= block.keys.start;
-                    if sees_all {
+                    let [first, last] = [spans[0], spans[spans.len() - 1]];
+                    if sees_all(&Span::from(last.start..first.end)) {
                         let of_top = self.with_queries(simd, top, lane);
                         for (row, &below) in rows.zip(&below_top[..keys.len()]) {
                             let level = simd.add(of_top, simd.splat(below));
+                            row[vector] = simd.add(row[vector], level);
+                        }
+                    } else if spans.iter().any(sees_all) {
+                        let mut splits = [T::zero(); 16];
+                        for (split, span) in splits.iter_mut().zip(spans) {
+                            *split = if sees_all(span) { T::one() } else { T::zero() };
+                        }
+                        let splits = simd.load(&splits);
+                        let of_top = self.with_queries(simd, top, lane);
+                        for ((row, &key), &below) in rows.zip(keys).zip(&below_top) {
+                            let split = simd.add(of_top, simd.splat(below));
+                            let own = self.with_queries(simd, key, lane);
+                            let level = simd.if_less(simd.zero(), splits, split, own);
                             row[vector] = simd.add(row[vector], level);
                         }
                     } else {

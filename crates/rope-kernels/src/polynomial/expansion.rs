@@ -140,6 +140,13 @@ impl Expansion {
         [self.polynomial.state_len(), self.antiderivative.state_len()]
     }
 
+    /// For each row of a state for the forward pass, the place of its monomial in the graded order
+    /// of [`Monomials`].
+    #[doc(hidden)]
+    pub fn graded_places(&self) -> &[u32] {
+        &self.polynomial.places
+    }
+
     /// Changes a state for the forward pass as if all its keys had been multiplied by `factor`.
     ///
     /// # Errors

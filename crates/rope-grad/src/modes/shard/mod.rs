@@ -15,6 +15,7 @@ use crate::engine::call::Call;
 use crate::engine::forward::ForwardSpace;
 use crate::engine::gains::Gains;
 use crate::engine::head::HeadPlan;
+use crate::engine::length::SequenceLength;
 use crate::engine::pattern::Pattern;
 use crate::engine::spread::Spread;
 use crate::engine::upstream::{Incoming, Upstream};
@@ -92,13 +93,14 @@ impl Attention {
             TooLarge,
             "the slices have {total} tokens; the limit is 2^52"
         );
-        let span = surveys
-            .iter()
-            .map(|survey| survey.span.unwrap_or(total as u64))
-            .fold(0, u64::max);
+        let starts = surveys.iter().scan(0, |next, survey| {
+            Some(std::mem::replace(next, *next + survey.tokens))
+        });
+        let length =
+            SequenceLength::joined(surveys.iter().map(|survey| &survey.length).zip(starts));
         let options = self
             .clone()
-            .rope(self.rope.as_ref().map(|rope| rope.for_length(span)));
+            .rope(self.rope.as_ref().map(|rope| rope.for_length(length)));
         let call = Call::new(&options, inputs, start)?;
         let merged = |head: usize| {
             let norms = surveys.iter().map(|survey| survey.norms[head]);
@@ -109,8 +111,13 @@ impl Attention {
         let choice = choose(&call, &norms, &chains, surveys.len(), total)?;
         let plan = |(head, norms): (usize, &Norms)| {
             let spreads = surveys.iter().map(|survey| survey.spreads[head].clone());
-            call.plan_with(choice.clone(), *norms, Gains::balanced(call.scale, norms))
-                .with_spread(spreads.fold(Spread::EMPTY, Spread::join))
+            HeadPlan::new(
+                choice.clone(),
+                *norms,
+                Gains::balanced(call.scale, norms),
+                call.scale,
+            )
+            .with_spread(spreads.fold(Spread::EMPTY, Spread::join))
         };
         let plans: Vec<_> = norms.iter().enumerate().map(plan).collect();
         let report = call.report(&plans);

@@ -7,6 +7,7 @@ use super::clocks::GateSurvey;
 use crate::attention::{Gating, Heads};
 use crate::certificate::Norms;
 use crate::engine::call::Call;
+use crate::engine::length::SequenceLength;
 use crate::engine::pattern::batch_row;
 use crate::engine::spread::Spread;
 use crate::engine::states::check_piece;
@@ -21,8 +22,7 @@ pub struct Survey {
     options: String,
     pub(super) heads: Heads,
     pub(super) tokens: usize,
-    /// The highest position plus one, if positions were given for both queries and keys.
-    pub(super) span: Option<u64>,
+    pub(super) length: SequenceLength,
     pub(super) norms: Vec<Norms>,
     pub(super) spreads: Vec<Spread>,
     /// One for each head with gates, else for each entry of the batch with segments, else one.
@@ -40,7 +40,6 @@ impl Attention {
     pub fn survey<T: Real>(&self, inputs: &Inputs<'_, T>) -> Result<Survey, Error> {
         check_piece(self, inputs, Venue::Shard)?;
         let call = Call::new(self, inputs, 0)?;
-        let has_positions = inputs.query_positions.is_some() && inputs.key_positions.is_some();
         let count = chain_count(call.heads, inputs);
         let ends = (0..count).map(|index| {
             let ids = batch_row(inputs.segment_ids, index * call.heads.batch / count);
@@ -59,7 +58,7 @@ impl Attention {
             options: agreed_options(self, inputs),
             heads: call.heads,
             tokens: inputs.queries(),
-            span: has_positions.then(|| inputs.length_for_rotation(0, 0)),
+            length: SequenceLength::measure(self, inputs)?,
             spreads: call.each_head(|head, context| {
                 Ok(head.spread(norms[head.index].value_entry, context))
             })?,

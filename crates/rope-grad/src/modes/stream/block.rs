@@ -7,7 +7,7 @@ use super::{Past, States};
 use crate::engine::call::Call;
 use crate::engine::forward::ForwardSpace;
 use crate::engine::head::{HeadPlan, Part};
-use crate::engine::states::shrink;
+use crate::engine::states::regain;
 use crate::memory::zero_vector;
 use crate::{Error, Forward, Real};
 
@@ -106,36 +106,12 @@ fn states_under<T: Real>(
         let empty = zero_vector("the state", plans.len() * length)?;
         return RunningSum::try_new(empty).map_err(Error::from_kernel);
     };
-    let mut states = past.states.sums.try_clone().map_err(Error::from_kernel)?;
-    if call.heads != past.heads {
-        states = copied(states, past, call)?;
-    }
+    let mut states = past.sums_of((0..plans.len()).map(|index| past.source(call.heads, index)))?;
     for part in states.parts_mut() {
         for (index, (plan, state)) in plans.iter().zip(call.split(part)).enumerate() {
             let earlier = &past.plans[past.source(call.heads, index)];
-            shrink(state, earlier.frame.gains, plan)?;
+            regain(state, earlier.frame.gains, plan)?;
         }
     }
     Ok(states)
-}
-
-/// The states of the past, one for each head of `call`.
-fn copied<T: Real>(
-    mut states: RunningSum,
-    past: &Past,
-    call: &Call<'_, T>,
-) -> Result<RunningSum, Error> {
-    let length = states
-        .total()
-        .len()
-        .checked_div(past.heads.count())
-        .unwrap_or(0);
-    let empty = zero_vector("the state", call.heads.count() * length)?;
-    let mut copies = RunningSum::try_new(empty).map_err(Error::from_kernel)?;
-    for (to, from) in copies.parts_mut().into_iter().zip(states.parts_mut()) {
-        for (index, copy) in call.split(to).enumerate() {
-            copy.copy_from_slice(&from[past.source(call.heads, index) * length..][..length]);
-        }
-    }
-    Ok(copies)
 }

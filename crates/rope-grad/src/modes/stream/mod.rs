@@ -1,6 +1,7 @@
 //! Causal attention over a sequence that arrives piece by piece.
 
 mod block;
+mod snapshot;
 mod token;
 
 use std::sync::Arc;
@@ -13,14 +14,18 @@ use rope_kernels::{Context, RunningSum};
 use crate::attention::{Gating, Heads};
 use crate::engine::call::{Call, HeadRows};
 use crate::engine::forward::ForwardSpace;
-use crate::engine::gains::Gains;
+use crate::engine::gains::{Gains, values_need_double};
 use crate::engine::head::HeadPlan;
 use crate::engine::pattern::Pattern;
 use crate::engine::spread::Spread;
 use crate::engine::states::check_piece;
 use crate::error::ensure;
-use crate::planner::{Venue, support};
+use crate::limits::MAX_HEADS;
+use crate::memory::{with_room, zero_vector};
+use crate::planner::{Request, Venue, Workload, support};
 use crate::{Attention, Error, Inputs, Method, Precision, Progress, Real, Report};
+
+pub use snapshot::StreamSnapshot;
 
 /// The length that a stream is planned for, on its first push.
 const NOMINAL_LENGTH: usize = 1 << 20;
@@ -80,6 +85,22 @@ impl Past {
             });
         }
         Ok(Arc::get_mut(past).expect("no other stream shares it now"))
+    }
+
+    /// A copy of the states of these heads, in this order.
+    fn sums_of(
+        &self,
+        heads: impl ExactSizeIterator<Item = usize> + Clone,
+    ) -> Result<RunningSum, Error> {
+        let length = (self.states.sums.total().len().checked_div(self.plans.len())).unwrap_or(0);
+        let empty = zero_vector("the state", heads.len() * length)?;
+        let mut copies = RunningSum::try_new(empty).map_err(Error::from_kernel)?;
+        for (to, from) in copies.parts_mut().into_iter().zip(self.states.sums.parts()) {
+            for (copy, head) in to.chunks_exact_mut(length.max(1)).zip(heads.clone()) {
+                copy.copy_from_slice(&from[head * length..][..length]);
+            }
+        }
+        Ok(copies)
     }
 
     /// The head that head `index` of a later push goes on from. That may have more copies.
@@ -192,6 +213,54 @@ impl Stream {
         Ok(forward.out)
     }
 
+    /// A new stream with these entries of the batch, in this order, as beam search needs. Entries may
+    /// repeat. Its report keeps the bounds of all rows so far.
+    ///
+    /// # Errors
+    /// If nothing has been pushed, an entry does not exist, or memory runs out.
+    pub fn select(&self, rows: &[usize]) -> Result<Self, Error> {
+        let past = (self.past.as_ref())
+            .ok_or_else(|| Error::Shape("a stream has no rows before its first push".into()))?;
+        let batch = past.heads.batch;
+        if let Some(row) = rows.iter().find(|&&row| row >= batch) {
+            return Err(Error::Shape(format!(
+                "there is no row {row} in a batch of {batch}"
+            )));
+        }
+        ensure!(
+            rows.len().saturating_mul(past.heads.query_heads) <= MAX_HEADS,
+            TooLarge,
+            "{} rows are selected; the limit is 2^22 heads in a batch",
+            rows.len()
+        );
+        let count = past.heads.in_an_entry();
+        let heads =
+            (0..rows.len() * count).map(|index| rows[index / count] * count + index % count);
+        let sums = past.sums_of(heads.clone())?;
+        let mut plans = with_room("the plans of all heads", heads.len())?;
+        plans.extend(heads.clone().map(|head| past.plans[head].clone()));
+        let selected = Past {
+            heads: Heads {
+                batch: rows.len(),
+                ..past.heads
+            },
+            states: States {
+                sums,
+                references: heads.map(|head| past.states.references[head]).collect(),
+            },
+            report: Report {
+                plans: plans.iter().map(|plan| plan.choice.plan.clone()).collect(),
+                ..past.report.clone()
+            },
+            plans,
+            ..**past
+        };
+        Ok(Self {
+            options: self.options.clone(),
+            past: Some(Arc::new(selected)),
+        })
+    }
+
     /// Counts later pushes on another counter. A cancelled push leaves the stream as it was.
     #[must_use]
     pub fn progress(self, progress: Progress) -> Self {
@@ -220,21 +289,40 @@ impl Stream {
     }
 }
 
+fn nominal_workload(options: &Attention, heads: Heads) -> Workload {
+    let pattern = Pattern::new(options, NOMINAL_LENGTH, NOMINAL_LENGTH);
+    pattern.workload(
+        heads.widths,
+        heads.without_copies().group(),
+        pattern.whole(),
+    )
+}
+
 /// Checks the tokens of a call, and lets them widen the norms and spreads of the past.
 fn plan<T: Real>(call: &Call<'_, T>, past: Option<&Past>) -> Result<Vec<HeadPlan>, Error> {
-    let pattern = Pattern::new(call.options, NOMINAL_LENGTH, NOMINAL_LENGTH);
-    let group = call.heads.without_copies().group();
-    let workload = pattern.workload(call.heads.widths, group, pattern.whole());
+    let workload = nominal_workload(call.options, call.heads);
     let of_head = |head: &HeadRows<'_, T>, context: &Context<'_>| {
         let earlier = past.map(|past| &past.plans[past.source(call.heads, head.index)]);
         let own = head.norms(context)?;
         let norms = earlier.map_or(own, |earlier| own.max(earlier.norms));
-        let request = call.request(&norms, workload)?;
-        let (choice, spread) = match earlier {
+        // All heads keep one polynomial, whatever their values.
+        let request = Request {
+            needs_double: false,
+            ..call.request(&norms, workload)?
+        };
+        let (mut choice, spread) = match earlier {
             Some(earlier) => (earlier.choice.clone(), earlier.spread.clone()),
             None => (request.choose(&call.expansions)?, Spread::EMPTY),
         };
-        let plan = call.plan_with(choice, norms, Gains::for_stream(call.scale, &norms));
+        if values_need_double(&norms) {
+            choice.plan.precision = Precision::F64;
+        }
+        let plan = HeadPlan::new(
+            choice,
+            norms,
+            Gains::for_stream(call.scale, &norms),
+            call.scale,
+        );
         Ok(plan.with_spread(spread.join(head.spread(own.value_entry, context))))
     };
     let Some(past) = past.filter(|_| call.inputs.keys() == 1) else {
