@@ -1,6 +1,7 @@
 """Checks of plain numbers, with errors that name the argument."""
 
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -13,7 +14,10 @@ def number(name: str, value: Any) -> float:
     refuse_trainable(name, value)
     if not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, but is {value!r}")
-    return float(value)
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float") from None
 
 
 def optional_number(name: str, value: Any) -> float | None:
@@ -21,11 +25,22 @@ def optional_number(name: str, value: Any) -> float | None:
 
 
 def count(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
-    if not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, but is {value!r}")
-    if not least <= value <= most:
+    try:
+        integer = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, but is {value!r}") from None
+    if not least <= integer <= most:
         raise ValueError(f"{name} must lie between {least} and {most}, but is {value}")
-    return operator.index(value)
+    return integer
+
+
+def row_numbers(rows: Any, batch: int) -> list[int]:
+    """Rows of a batch, from a sequence, an array or a tensor. Negative ones count backwards."""
+    listed = rows.tolist() if hasattr(rows, "tolist") else rows
+    listed = list(listed) if isinstance(listed, Iterable) else None
+    if listed is None or any(isinstance(row, bool) for row in listed):
+        raise TypeError(f"rows must be a sequence of integers, but is {rows!r}")
+    return [count("each of rows", row, -batch, batch - 1) % batch for row in listed]
 
 
 def window_sides(name: str, value: Any) -> list[Any]:

@@ -129,6 +129,18 @@ def the_long_layer_crosses_ranks(rank, size):
         assert (parameter.grad - gradient).norm() <= 1e-4 * gradient.norm()
 
 
+def padding_between_ranks_is_no_distance(rank, size):
+    torch.manual_seed(0)
+    layer, x = LongAttention(16, window=9).double(), torch.randn(2, 60, 16).double()
+    # The last rank has no padding, and is given no mask.
+    real = (torch.arange(60) % torch.tensor([[20], [30]]) < 13) | (torch.arange(60) >= 30)
+    want = layer(x, real)
+    x, real, want = (tensor.tensor_split(size, 1)[rank] for tensor in (x, real, want))
+    got = layer(x, None if real.all() else real, attend=sharded_attention)
+    torch.testing.assert_close(got, want)
+    got.sum().backward()
+
+
 def traffic_does_not_grow(rank):
     def sent(length, **options):
         tensors = reference.draw(length, d=4, batch=1, unit=True)
@@ -203,6 +215,7 @@ if __name__ == "__main__":
     gates_cross_ranks(rank, size)
     sinks_caps_and_padding_cross_ranks(rank, size)
     the_long_layer_crosses_ranks(rank, size)
+    padding_between_ranks_is_no_distance(rank, size)
     traffic_does_not_grow(rank)
     bad_input_raises_everywhere(rank, size)
     an_overflow_reaches_every_rank(rank, size)

@@ -5,7 +5,7 @@ import io
 import pytest
 import reference
 import torch
-from rope_grad.torch import LongAttention, last_report
+from rope_grad.torch import BoundedAttention, LongAttention, last_report
 
 KINDS = [{}, {"global_heads": 0}, {"local_heads": 0}, {"window": 1, "local_dim": 5}]
 
@@ -55,6 +55,39 @@ def test_padding_is_not_read_and_packed_sequences_do_not_mix():
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
+# Padding on the right, and padding everywhere, with runs longer than the window.
+SCATTERED = torch.stack(
+    [torch.arange(90) < 50, (torch.arange(90) % 45 > 24) | (torch.arange(90) % 45 == 2)]
+)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_padding_is_no_distance_wherever_it_lies(kind):
+    layer, x = layer_and_input(**kind)
+    ids = (torch.arange(90) // 37).masked_fill(~SCATTERED, -1)
+    whole, gradients = with_gradients(layer, x, key_mask=SCATTERED, segment_ids=ids)
+    assert not whole[~SCATTERED].any()
+    for row, real in enumerate(SCATTERED):
+        alone = with_gradients(layer, x.detach()[row, real][None], segment_ids=ids[row, real])
+        torch.testing.assert_close(whole[row, real], alone[0][0])
+        torch.testing.assert_close(gradients[0][row, real], alone[1][0][0])
+    rows, cache = [], None
+    for piece in torch.arange(90).split([4, 1, 1, 50, 1, 20, 13]):
+        out, cache = layer.decode(x[:, piece], cache, SCATTERED[:, piece])
+        rows.append(out)
+    torch.testing.assert_close(torch.cat(rows, 1), layer(x, SCATTERED), rtol=0, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_heads_out_of_the_polynomials_reach_get_a_warning():
+    LongAttention(32), BoundedAttention(32, 1), LongAttention(32, global_heads=0, logit_bound=16)
+    for settings in ({"logit_bound": 16}, {"global_key_dim": 32}, {"tolerance": 1e-15}):
+        with pytest.warns(UserWarning, match="quadratic"):
+            LongAttention(32, **settings)
+    with pytest.warns(UserWarning, match="quadratic"):
+        BoundedAttention(32, 1, logit_bound=16)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_decoding_gives_the_rows_of_one_call_from_a_cache_of_constant_size(kind):
     layer, x = layer_and_input(**kind)
@@ -77,6 +110,8 @@ def test_the_layer_compiles_is_saved_and_runs_in_half_precision():
     torch.testing.assert_close(
         with_gradients(torch.compile(layer, fullgraph=True), x), want, rtol=1e-3, atol=1e-4
     )
+    padded = torch.compile(layer, backend="aot_eager", fullgraph=True)(x, SCATTERED)
+    torch.testing.assert_close(padded, layer(x, SCATTERED))
     file = io.BytesIO()
     torch.save(layer, file)
     file.seek(0)

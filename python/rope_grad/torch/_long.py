@@ -9,14 +9,29 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import count, number
-from .._rope import Rope
+from .._rope import Rope, recipe_of
 from .._stream import Stream
+from ._cache import Cache, Owner, SealedStream
 from ._functional import attention
+from ._padding import put_back, real_first, real_last, reordered
+from ._reach import warn_unless_linear
 
 # A key's bias is this times a linear function, so that it soon outweighs thousands of other keys.
 _BIAS_GAIN = 4.0
 # The first head's gate starts out forgetting over this many tokens, and the last over the window.
 _SHORTEST_SPAN = 4.0
+# What a cache depends on, besides the rotation and the weights.
+_SETTINGS = (
+    "embed_dim",
+    "local_heads",
+    "local_dim",
+    "window",
+    "global_heads",
+    "global_key_dim",
+    "global_value_dim",
+    "logit_bound",
+    "tolerance",
+)
 
 
 class _Heads(NamedTuple):
@@ -26,16 +41,6 @@ class _Heads(NamedTuple):
     key: Tensor
     value: Tensor
     gate: Tensor
-
-
-class _Cache(NamedTuple):
-    """What the next token can see of the local heads, and the state of the global ones."""
-
-    key: Tensor
-    value: Tensor
-    log_decay: Tensor
-    key_mask: Tensor
-    stream: Stream | None
 
 
 class LongAttention(nn.Module):
@@ -85,6 +90,9 @@ class LongAttention(nn.Module):
         self.tolerance = number("tolerance", tolerance)
         if not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, but is {tolerance}")
+        if self.global_heads:
+            widths = self.global_key_dim, self.global_value_dim
+            warn_unless_linear(widths, self.logit_bound, self.tolerance)
         self.rope = Rope(local_dim - local_dim % 2, rope_theta)
         self.in_proj = nn.Linear(embed_dim, sum(self._projected_widths()), bias=False)
         self.gate_bias = nn.Parameter(torch.empty(self.local_heads))
@@ -108,13 +116,14 @@ class LongAttention(nn.Module):
         far = (self.global_key_dim, self.global_key_dim, self.global_value_dim, 1)
         return [self.local_heads * w for w in local] + [self.global_heads * w for w in far]
 
-    def _project(self, x: Tensor, key_mask: Tensor | None) -> tuple[_Heads, _Heads]:
+    def _check(self, x: Tensor, key_mask: Tensor | None) -> None:
         if x.dim() != 3 or x.shape[2] != self.embed_dim:
             raise ValueError(f"x must be [batch, n, {self.embed_dim}], but is {list(x.shape)}")
+        if key_mask is not None and key_mask.shape != x.shape[:2]:
+            raise ValueError(f"key_mask must be {list(x.shape[:2])}, but is {list(key_mask.shape)}")
+
+    def _project(self, x: Tensor, key_mask: Tensor | None) -> tuple[_Heads, _Heads]:
         if key_mask is not None:
-            if key_mask.shape != x.shape[:2]:
-                shapes = f"{list(x.shape[:2])}, but is {list(key_mask.shape)}"
-                raise ValueError(f"key_mask must be {shapes}")
             x = x.masked_fill(key_mask[..., None] == 0, 0)
         projected = self.in_proj(x)
         precise = projected.to(torch.promote_types(projected.dtype, torch.float32))
@@ -142,8 +151,9 @@ class LongAttention(nn.Module):
         bound = self.logit_bound
         return {"scale": bound, "logit_bound": bound, "tolerance": self.tolerance}
 
-    def _new_stream(self) -> Stream:
-        return Stream(threads=torch.get_num_threads(), **self._global_options())
+    def _as_owner(self) -> Owner:
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        return Owner.of(self, settings | {"rope": recipe_of(self.rope)}, self.in_proj)
 
     def _combine(self, outputs: list[Tensor], x: Tensor) -> Tensor:
         if self.global_heads:
@@ -160,10 +170,51 @@ class LongAttention(nn.Module):
         *,
         attend: Callable[..., Tensor] = attention,
     ) -> Tensor:
-        """`key_mask` is false at padding, which is not read. `segment_ids` packs several sequences.
+        """`key_mask` is false at padding. `segment_ids` packs several sequences.
 
-        Both are [batch, n]. With `attend=sharded_attention`, `x` is this rank's slice.
+        Both are [batch, n]. Padding may lie anywhere: it is not read, its ids included, it does not
+        count as distance, and its output is zero. With `attend=sharded_attention`, `x` is this
+        rank's slice.
         """
+        self._check(x, key_mask)
+        if segment_ids is not None:
+            if segment_ids.shape not in (x.shape[:2], (1, x.shape[1]), x.shape[1:2]):
+                shapes = f"{list(x.shape[:2])}, but is {list(segment_ids.shape)}"
+                raise ValueError(f"segment_ids must be {shapes}")
+            segment_ids = segment_ids.expand(x.shape[:2])
+        if attend is not attention and len(x) > 0 and _has_other_ranks():
+            return self._row_by_row(x, key_mask, segment_ids, attend)
+        if key_mask is None:
+            return self._attend(x, None, segment_ids, attend)
+        order = real_first(key_mask != 0)
+        ids = None if segment_ids is None else reordered(segment_ids, order)
+        out = self._attend(reordered(x, order), reordered(key_mask, order), ids, attend)
+        return put_back(out, order, key_mask != 0)
+
+    def _row_by_row(
+        self, x: Tensor, key_mask: Tensor | None, ids: Tensor | None, attend: Callable[..., Tensor]
+    ) -> Tensor:
+        """Padding at the end of a slice would lie between two ranks' tokens, so it is left out.
+        Any rank may have some, and all must make the same calls."""
+        is_real = torch.ones(x.shape[:2], dtype=torch.bool) if key_mask is None else key_mask != 0
+        rows = [
+            self._attend(
+                x[row, real][None], None, None if ids is None else ids[row, real][None], attend
+            )[0]
+            for row, real in enumerate(is_real)
+        ]
+        return (
+            rows[0].new_zeros(*x.shape[:2], rows[0].shape[1]).index_put((is_real,), torch.cat(rows))
+        )
+
+    def _attend(
+        self,
+        x: Tensor,
+        key_mask: Tensor | None,
+        segment_ids: Tensor | None,
+        attend: Callable[..., Tensor],
+    ) -> Tensor:
+        """The real tokens of each row must be adjacent."""
         local, far = self._project(x, key_mask)
         pattern = {"key_mask": key_mask, "segment_ids": segment_ids}
         outputs = []
@@ -184,27 +235,55 @@ class LongAttention(nn.Module):
         """The rows of `forward` for the next tokens, and the cache for those after them.
 
         `cache` is None at first. Neither its size nor the time for a token grows with the length.
-        It is never changed, so one can be continued in several ways. There are no gradients.
+        It is never changed, so one can be continued in several ways. It can be copied and pickled,
+        and `cache.select(rows)` gives one with these rows of the batch. There are no gradients.
         """
-        local, far = self._project(x, key_mask)
-        mask = torch.ones(x.shape[:2], dtype=torch.bool) if key_mask is None else key_mask != 0
-        seen = [local.key, local.value, local.gate, mask[:, None]]
-        if cache is None:
-            stream = self._new_stream() if self.global_heads else None
-        elif not isinstance(cache, _Cache):
+        self._check(x, key_mask)
+        owner = self._as_owner()
+        if cache is not None:
+            self._check_cache(cache, owner, len(x))
+        if key_mask is None:
+            return self._decode(x, cache, None, owner)
+        is_real = key_mask != 0
+        order = real_first(is_real)
+        out, cache = self._decode(reordered(x, order), cache, reordered(is_real, order), owner)
+        return put_back(out, order, is_real), cache
+
+    def _check_cache(self, cache: Any, owner: Owner, batch: int) -> None:
+        if not isinstance(cache, Cache):
             raise TypeError(f"cache must come from decode, but is {type(cache).__name__}")
-        elif cache.key.shape[:2] != local.key.shape[:2]:
-            raise ValueError("cache is of another batch or another layer")
-        else:
+        if (seal := cache.check()) is not None:
+            owner.check(seal.owner)
+        rows, heads, _, width = cache.key.shape
+        if (heads, width) != (self.local_heads, self.local_dim):
+            raise ValueError(
+                f"cache is of another layer, with {heads} local heads of width {width}"
+            )
+        if (cache.stream is None) != (self.global_heads == 0):
+            raise ValueError("cache is of another layer, or has lost the state of its global heads")
+        if rows != batch:
+            raise ValueError(f"cache has {rows} rows, but x has {batch}; see cache.select(rows)")
+
+    def _decode(
+        self, x: Tensor, cache: Cache | None, key_mask: Tensor | None, owner: Owner
+    ) -> tuple[Tensor, Cache]:
+        """Padding comes last in `x` and first in the cache, so real tokens are adjacent."""
+        local, far = self._project(x, key_mask)
+        mask = torch.ones(x.shape[:2], dtype=torch.bool) if key_mask is None else key_mask
+        seen = [local.key, local.value, local.gate, mask[:, None]]
+        stream: Stream | None = None
+        if cache is not None:
             stream = copy.copy(cache.stream)
-            seen = [torch.cat(pair, 2) for pair in zip(cache[:4], seen, strict=True)]
+            earlier = list(cache[:4]) if cache.seal else _right_aligned(list(cache[:4]))
+            seen = [torch.cat(pair, 2) for pair in zip(earlier, seen, strict=True)]
+        elif self.global_heads:
+            stream = SealedStream(threads=torch.get_num_threads(), **self._global_options())
         key, value, log_decay, seen_mask = seen
         outputs = []
         if self.local_heads:
             # Only differences of positions matter, so they may count from the start of the cache.
-            earlier = key.shape[2] - x.shape[1]
             options = self._local_options()
-            options.update(key_mask=seen_mask[:, 0], query_offset=earlier)
+            options.update(key_mask=seen_mask[:, 0], query_offset=key.shape[2] - x.shape[1])
             with torch.autocast("cpu", enabled=False):
                 outputs.append(attention(local.query, key, value, log_decay=log_decay, **options))
         if stream is not None:
@@ -212,14 +291,35 @@ class LongAttention(nn.Module):
             pushed = stream.push(q, k, v, key_bias=bias, key_mask=mask.numpy())
             outputs.append(torch.from_numpy(pushed))
         first = max(0, key.shape[2] - (self.window - 1))
-        key, value, log_decay, seen_mask = (part[:, :, first:].clone() for part in seen)
-        return self._combine(outputs, x), _Cache(key, value, log_decay, seen_mask, stream)
+        if key_mask is not None:
+            seen = _right_aligned(seen)
+        kept = (part[:, :, first:].clone(memory_format=torch.contiguous_format) for part in seen)
+        return self._combine(outputs, x), Cache.sealed(kept, stream, owner)
 
     def extra_repr(self) -> str:
         local = f"local_heads={self.local_heads}, local_dim={self.local_dim}, window={self.window}"
         widths = f"global_key_dim={self.global_key_dim}, global_value_dim={self.global_value_dim}"
         far = f"global_heads={self.global_heads}, {widths}, logit_bound={self.logit_bound}"
         return f"{local}, {far}"
+
+
+# Pickles of format 2 hold this name, for the caches of layers without global heads.
+_Cache = Cache
+
+
+def _has_other_ranks() -> bool:
+    distributed = torch.distributed
+    return (
+        distributed.is_available()
+        and distributed.is_initialized()
+        and distributed.get_world_size() > 1
+    )
+
+
+def _right_aligned(parts: list[Tensor]) -> list[Tensor]:
+    """The tensors of a cache, whose last is the key mask, with the padding of each row first."""
+    order = real_last(parts[-1][:, 0])
+    return [reordered(part, order, 2) for part in parts]
 
 
 def _unit(vectors: Tensor) -> Tensor:

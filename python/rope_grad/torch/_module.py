@@ -7,6 +7,7 @@ from .._checks import count
 from .._report import Method
 from .._rope import Rope
 from ._functional import attention
+from ._reach import warn_unless_linear
 
 
 class BoundedAttention(nn.Module):
@@ -40,6 +41,8 @@ class BoundedAttention(nn.Module):
             raise ValueError(f"logit_bound must be positive and finite, but is {logit_bound}")
         self.logit_bound, self.is_causal = logit_bound, is_causal
         self.tolerance, self.method = tolerance, method
+        if method == "auto" and 0 < tolerance < 1:
+            warn_unless_linear((self.key_dim, self.value_dim), logit_bound, tolerance)
         self.rope = None if rope_theta is None else Rope(key_dim - key_dim % 2, rope_theta)
         self.in_proj = nn.Linear(embed_dim, num_heads * (2 * key_dim + value_dim), bias=False)
         self.out_proj = nn.Linear(num_heads * value_dim, embed_dim, bias=False)
