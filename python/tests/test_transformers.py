@@ -4,7 +4,13 @@ import pytest
 import rope_grad.transformers
 import torch
 from rope_grad.torch import last_report
-from transformers import AttentionInterface, AutoConfig, AutoModel, AutoModelForCausalLM
+from transformers import (
+    AttentionInterface,
+    AutoConfig,
+    AutoModel,
+    AutoModelForCausalLM,
+    masking_utils,
+)
 
 TOKENS = torch.randint(1, 50, (3, 24), generator=torch.Generator().manual_seed(0))
 PADDING = (torch.arange(24) >= torch.tensor([[0], [7], [0]])) & (
@@ -14,6 +20,7 @@ PADDING = (torch.arange(24) >= torch.tensor([[0], [7], [0]])) & (
 
 def models(model_type="llama", auto=AutoModelForCausalLM, **fields):
     size = {
+        "num_hidden_layers": 2,
         "hidden_size": 32,
         "intermediate_size": 32,
         "num_attention_heads": 4,
@@ -21,23 +28,23 @@ def models(model_type="llama", auto=AutoModelForCausalLM, **fields):
     }
     for implementation in ("eager", rope_grad.transformers.register()):
         config = AutoConfig.for_model(
-            model_type, vocab_size=50, num_hidden_layers=2, initializer_range=0.3, **size | fields
+            model_type, vocab_size=50, initializer_range=0.3, **size | fields
         )
         torch.manual_seed(0)
         yield auto.from_config(config, attn_implementation=implementation).eval()
 
 
+FAMILIES = [
+    ("llama", {}),
+    ("mistral", {"sliding_window": 5}),
+    ("gemma2", {"sliding_window": 5, "head_dim": 8, "attn_logit_softcapping": 0.3}),
+    ("gpt_oss", {"sliding_window": 5, "head_dim": 8, "num_local_experts": 4}),
+    ("llama4_text", {"attention_chunk_size": 5, "head_dim": 8, "intermediate_size_mlp": 8}),
+]
+
+
 @pytest.mark.parametrize("padding", [None, PADDING])
-@pytest.mark.parametrize(
-    ("model_type", "fields"),
-    [
-        ("llama", {}),
-        ("mistral", {"sliding_window": 5}),
-        ("gemma2", {"sliding_window": 5, "head_dim": 8, "attn_logit_softcapping": 0.3}),
-        ("gpt_oss", {"sliding_window": 5, "head_dim": 8, "num_local_experts": 4}),
-        ("llama4_text", {"attention_chunk_size": 5, "head_dim": 8, "intermediate_size_mlp": 8}),
-    ],
-)
+@pytest.mark.parametrize(("model_type", "fields"), FAMILIES)
 def test_logits_and_gradients_agree(model_type, fields, padding):
     results = []
     for model in models(model_type, **fields):
@@ -49,20 +56,55 @@ def test_logits_and_gradients_agree(model_type, fields, padding):
     assert last_report().methods == ["exact"]
 
 
-@pytest.mark.parametrize("window", [None, 5, 27])
-@pytest.mark.parametrize("cache", ["dynamic", "static"])
-def test_generation_agrees(cache, window):
-    options = {
-        "max_new_tokens": 8,
-        "do_sample": False,
-        "pad_token_id": 0,
-        "cache_implementation": cache,
-    }
-    eager, ours = (
-        model.generate(TOKENS[:2], attention_mask=PADDING[:2].long(), **options)
-        for model in models("mistral", sliding_window=window)
+GEMMA_4 = {
+    "num_hidden_layers": 4,
+    "layer_types": ["sliding_attention", "full_attention"] * 2,
+    "num_kv_shared_layers": 2,
+    "head_dim": 8,
+    "global_head_dim": 8,
+    "sliding_window": 5,
+}
+GENERATORS = [
+    *FAMILIES,
+    ("mistral", {"sliding_window": 27}),
+    # These drop queries from their masks.
+    ("gemma4_text", GEMMA_4 | {"vocab_size_per_layer_input": 50, "hidden_size_per_layer_input": 8}),
+    ("gemma4_unified_text", GEMMA_4),
+    # This names a window in a keyword, but its mask has none.
+    ("olmoe", {"sliding_window": 5, "num_experts": 4, "num_experts_per_tok": 2}),
+]
+
+
+@pytest.mark.parametrize(("model_type", "fields"), GENERATORS)
+@torch.no_grad()
+def test_generation_with_a_cache_agrees(model_type, fields):
+    options = {"max_new_tokens": 6, "min_new_tokens": 6, "do_sample": False, "pad_token_id": 0}
+    options |= {"output_logits": True, "return_dict_in_generate": True}
+
+    def logits(model):
+        found = [model(TOKENS, logits_to_keep=3).logits]
+        for rows, cache in ((1, "dynamic"), (2, "dynamic"), (2, "static")):
+            given = {"attention_mask": PADDING[:rows].long(), "cache_implementation": cache}
+            found += model.generate(TOKENS[:rows], **given, **options).logits
+        return found
+
+    want, got = map(logits, models(model_type, **fields))
+    torch.testing.assert_close(got, want, rtol=1e-3, atol=2e-4)
+
+
+def window_mask(queries):
+    """As Gemma 4's assistants make it, before they flip it."""
+    _, model = models("mistral", sliding_window=2)
+    return masking_utils.create_bidirectional_sliding_window_mask(
+        model.config, torch.zeros(1, queries, 1), None, encoder_hidden_states=torch.zeros(1, 6, 1)
     )
-    assert torch.equal(eager, ours)
+
+
+def test_a_flipped_mask_is_applied_or_refused():
+    assert call(window_mask(1).flip(-1)) == [4] * 6
+    assert call(window_mask(6)) == [1, 1.5, 2, 3, 3.5, 4]
+    with pytest.raises(NotImplementedError, match="keys were moved"):
+        call(window_mask(6).flip(-1))
 
 
 POSITIONS = torch.cat([torch.arange(9), torch.arange(15)])[None]

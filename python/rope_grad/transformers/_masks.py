@@ -4,9 +4,14 @@ A mask passes through the model, which may use it itself. Under a name that it d
 expects the mask of eager attention: additive, with four axes. Only a model that declares that it
 hands masks on unread gets a description in place of the n × n matrix.
 
-A description is an int32 tensor [batch, code, keys]. An entry is twice the key's segment, plus 1
-unless it is padding. The middle axis is broadcast, and its length tells the pattern: unlike a
-value, a length is known to the compiler, and unlike an attribute, it survives checkpointing.
+A description is an int32 tensor [batch, code, queries, keys], whose middle axes are broadcast. An
+entry is four times the key's segment, plus 2 for the first key, plus 1 unless it is padding. The
+length of the code's axis tells the pattern: unlike a value, a length is known to the compiler, and
+unlike an attribute, it survives checkpointing. The last query sits at the last key, so a model may
+drop the first queries, as Gemma 4 does. One that moves the keys is refused.
+
+A mask that we were asked for is the only source of a window, as under eager attention. So it is
+never None where a keyword might bring one.
 """
 
 import inspect
@@ -20,6 +25,9 @@ from torch import Tensor, nn
 from transformers import PreTrainedConfig, PreTrainedModel, masking_utils
 
 from ._patterns import Pattern, recognise
+
+# A description without keys, which no layer has to read.
+_NOTHING_HIDDEN = torch.zeros(1, 2, 1, 0, dtype=torch.int32, device="cpu")
 
 
 def _models_for(config_type: type, base: type[PreTrainedModel]) -> list[type[PreTrainedModel]]:
@@ -65,37 +73,39 @@ def _may_change_masks(config_type: type) -> bool:
 
 
 def is_description(mask: Tensor | None) -> bool:
-    return mask is not None and mask.dim() == 3 and mask.dtype == torch.int32
+    return mask is not None and mask.dim() == 4 and mask.dtype == torch.int32 and mask.shape[1] > 1
 
 
 def read_description(mask: Tensor) -> tuple[Pattern, Tensor]:
     """The pattern, and the key mask."""
-    code, entries = mask.shape[1] - 1, mask[:, 0]
-    ids = entries // 2 if code % 4 >= 2 else None
+    code, entries = mask.shape[1] - 2, mask[:, 0, 0]
+    ids = entries // 4 if code % 4 >= 2 else None
     return Pattern(bool(code % 2 == 1), code // 4 - 1, ids), entries % 2 == 1
 
 
+def starts_at_first_key(mask: Tensor) -> Tensor:
+    """Whether the keys of a description still lie where they were described."""
+    return (mask[:, 0, 0, 0] % 4 >= 2).all()
+
+
 def _describe(pattern: Pattern, arguments: dict[str, Any]) -> Tensor | None:
-    first, end = arguments.get("kv_offset", 0), int(arguments.get("q_offset", 0))
-    if pattern.is_causal:
-        # The keys up to the last query. A static cache has unused room past them.
-        end += arguments["q_length"]
-    elif first == end == 0:
-        end = arguments["kv_length"]
-    else:
-        return None
-    if not 0 <= end - first <= arguments["kv_length"]:
+    first, queries = arguments.get("kv_offset", 0), arguments["q_length"]
+    # The keys up to the last query. A static cache has unused room past them.
+    end = int(arguments.get("q_offset", 0)) + queries
+    is_square = first == 0 and end == queries == arguments["kv_length"]
+    if not (pattern.is_causal or is_square) or not 0 < end - first <= arguments["kv_length"]:
         return None
     padding = arguments.get("attention_mask")
     if padding is None:
         entries = torch.ones(arguments["batch_size"], end - first, dtype=torch.int32)
     else:
         entries = nn.functional.pad(padding, (0, end - padding.shape[-1]))[:, first:].int()
+    entries = entries + 2 * (torch.arange(end - first) == 0).int()
     is_packed = pattern.segment_ids is not None
     if pattern.segment_ids is not None:
-        entries = entries + 2 * pattern.segment_ids.int()
+        entries = entries + 4 * pattern.segment_ids.int()
     code = int(pattern.is_causal) + 2 * int(is_packed) + 4 * (pattern.reach + 1)
-    return entries[:, None].expand(-1, 1 + code, -1)
+    return entries[:, None, None].expand(-1, 2 + code, queries, -1)
 
 
 def _may_describe(pattern: Pattern, arguments: dict[str, Any]) -> bool:
@@ -107,7 +117,7 @@ def _may_describe(pattern: Pattern, arguments: dict[str, Any]) -> bool:
 
 
 def _hides_nothing(pattern: Pattern, arguments: dict[str, Any]) -> bool:
-    """Whether one query sees a whole cache, as in decoding. No layer then reads a mask."""
+    """Whether one query sees a whole cache, as in decoding."""
     if torch.compiler.is_compiling() or torch._C._get_tracing_state():
         return False
     end, padding = int(arguments.get("q_offset", 0)) + 1, arguments.get("attention_mask")
@@ -126,9 +136,6 @@ def _hides_nothing(pattern: Pattern, arguments: dict[str, Any]) -> bool:
 
 
 def make_mask(**arguments: Any) -> Tensor | None:
-    # `generate` makes some masks in advance, and the model then asks again.
-    if is_description(made := arguments.get("attention_mask")):
-        return made
     function, queries = arguments.get("mask_function"), arguments["q_length"]
     compact = _hands_masks_on(type(arguments.get("config")))
     # Padding alone fits into one row of the form that every model knows.
@@ -136,12 +143,14 @@ def make_mask(**arguments: Any) -> Tensor | None:
     pattern = recognise(function) if compact and not one_row else None
     if pattern is not None and _may_describe(pattern, arguments):
         if _hides_nothing(pattern, arguments):
-            return None
+            return _NOTHING_HIDDEN
         description = _describe(pattern, arguments)
         if description is not None:
             return description
     one_row = one_row and compact
     changes: dict[str, Any] = {"allow_is_causal_skip": False, "q_length": 1 if one_row else queries}
+    if getattr(arguments.get("config"), "sliding_window", None) is not None:
+        changes["allow_is_bidirectional_skip"] = False
     seen: Tensor | None = masking_utils.sdpa_mask(**arguments | changes)
     if seen is None:
         return None

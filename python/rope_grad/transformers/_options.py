@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._masks import is_description, read_description
+from ._masks import is_description, read_description, starts_at_first_key
 
 Options = dict[str, Any]
 
@@ -81,13 +81,20 @@ def read_mask(mask: Tensor | None, causal: bool, query: Tensor, keys: int) -> tu
         return keys, {"is_causal": bool(causal and queries > 1)}
     options: Options
     if is_description(mask):
+        if mask.shape[3] == 0:
+            return keys, {}
+        # One query is decoding, which is too brief for the check.
+        if queries > 1:
+            require(
+                starts_at_first_key(mask), "rope_grad does not take a mask whose keys were moved"
+            )
         pattern, key_mask = read_description(mask)
         options = {"window_size": (pattern.reach,) * 2, "segment_ids": pattern.segment_ids}
-        causal = pattern.is_causal
-    elif is_whole_pattern(mask):
+        end = key_mask.shape[1]
+        options |= {"key_mask": key_mask, "is_causal": pattern.is_causal}
+        return end, options | {"query_offset": end - queries}
+    if is_whole_pattern(mask):
         return keys, _read_matrix(mask, heads, keys)
-    else:
-        options, key_mask = {}, mask
-    end = key_mask.shape[1]
+    end = mask.shape[1]
     offset = end - queries if causal else 0
-    return end, options | {"key_mask": key_mask, "is_causal": causal, "query_offset": offset}
+    return end, {"key_mask": mask, "is_causal": causal, "query_offset": offset}
