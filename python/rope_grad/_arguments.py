@@ -5,6 +5,7 @@ does what the native module is handed. Exported programs record those schemas, s
 order are fixed.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -93,6 +94,9 @@ def _converted(given: Mapping[str, Any], tensors: bool) -> dict[str, Any]:
 def native_tensors(given: Mapping[str, Any]) -> dict[str, Any]:
     """The float arrays must be aligned, and have the axes that the Rust crate asks for."""
     native = _converted(given, tensors=True)
+    has_positions = native["q_positions"] is not None or native["k_positions"] is not None
+    if has_positions and not given.get("rope"):
+        warnings.warn("there is no rope, so the positions are not used", stacklevel=3)
     mask = native["attn_mask"]
     if mask is not None and mask.dtype != bool:
         native["attn_mask"] = as_terms(mask, native["query"].dtype, native["trains_mask"])

@@ -86,7 +86,7 @@ def attend(
         attn_mask: Broadcasts to [batch, heads, nq, nk]. True attends, and a float is added to the
             logit. Unless it is the same for all queries, the exact method runs.
         trains_mask: Adds `grad_attn_mask`, for a mask of floats.
-        softcap: Turns each logit x into softcap · tanh(x / softcap), before any bias.
+        softcap: Turns each logit x into softcap · tanh(x / softcap), before any bias. 0 is none.
         dropout_p: The chance that a weight is dropped. The others are divided by 1 − dropout_p.
         dropout_seed: Decides which are. By default it is drawn from `numpy.random`.
         return_lse: Adds `lse`, each query's ln Σ exp(logit), which is −∞ if it sees no key.

@@ -70,13 +70,26 @@ def as_sinks(value: ArrayLike | None, dtype: np.dtype[Any]) -> Array | None:
         return np.require(np.atleast_1d(array), dtype, "A")
 
 
+def _distinct(array: Array) -> Array:
+    """The array without the repeats along the axes that it is broadcast over."""
+    return array[(..., *(slice(None if step else 1) for step in array.strides))]
+
+
+def _as_flags(array: Array) -> Array:
+    """NumPy and PyTorch take any byte but 0 for true, while Rust may only be given 0 and 1."""
+    stored = _distinct(array).view(np.uint8)
+    return array if stored.max(initial=0) <= 1 else np.broadcast_to(stored != 0, array.shape)
+
+
 def as_pair_mask(name: str, value: ArrayLike | None) -> Array | None:
     """A view with four axes."""
     if value is None:
         return None
     refuse_trainable(name, value)
     array = np.asarray(value)
-    if array.dtype.kind != "b":
+    if array.dtype.kind == "b":
+        array = _as_flags(array)
+    else:
         try:
             floats(mask=array)
         except TypeError:
@@ -88,7 +101,7 @@ def as_pair_mask(name: str, value: ArrayLike | None) -> Array | None:
 
 def as_terms(mask: Array, dtype: np.dtype[Any], is_trained: bool) -> Array:
     """An additive mask in the type of a call. What is broadcast is not copied."""
-    distinct = mask[tuple(slice(None if step else 1) for step in mask.strides)]
+    distinct = _distinct(mask)
     # Hidden keys are dropped for nothing, while a bias costs a little for each pair.
     if not is_trained and distinct.shape[2] == 1 and np.isin(distinct, (0, -np.inf)).all():
         return np.broadcast_to(distinct == 0, mask.shape)
@@ -111,7 +124,7 @@ def as_mask(name: str, value: ArrayLike | None) -> Array | None:
     array = _per_token(name, value, "biu", "booleans")
     if array.dtype != bool and not np.isin(array, (0, 1)).all():
         raise ValueError(f"{name} must hold only true and false, or 1 and 0")
-    return np.asarray(array != 0)
+    return np.asarray((array.view(np.uint8) if array.dtype == bool else array) != 0)
 
 
 def as_positions(name: str, value: ArrayLike | None) -> Array | None:

@@ -28,7 +28,9 @@ def test_a_cache_is_read_once_and_needs_no_operator(options, is_direct, by_token
         k, v = (x.transpose(1, 2).contiguous().transpose(1, 2) for x in (k, v))
     with mock.patch.object(_functional, "forward_op", wraps=_functional.forward_op) as operator:
         got = attention(q.float(), k.float(), v.float(), **options)
-    assert operator.called != is_direct and "few queries" in last_report().plans[0].reason
+    assert operator.called != is_direct
+    # The general kernel would widen so few queries, and the cache with them.
+    assert last_report().plans[0].precision == "f32"
     torch.testing.assert_close(got.double(), want, rtol=0, atol=1e-6)
 
 

@@ -171,6 +171,54 @@ def test_dropout_follows_the_generator_in_every_mode():
     assert not attention(q, k, v, None, 1.0).any()
 
 
+@pytest.mark.parametrize(
+    ("backend", "budget"), [("aot_eager", 0.3), ("aot_eager", 0.0), ("inductor", 0.0)]
+)
+def test_both_passes_drop_alike_when_the_compiler_recomputes(backend, budget):
+    def twice(q, k, v):
+        return attention(2 * q, k, v, None, 0.3).sin() + attention(q, k, v, None, 0.3)
+
+    def run(function):
+        torch.manual_seed(0)
+        return [reference.differentiate(function, reference.draw()) for _ in range(2)]
+
+    torch.compiler.reset()
+    with torch._functorch.config.patch(activation_memory_budget=budget):
+        got = run(torch.compile(twice, backend=backend, fullgraph=True))
+    torch.testing.assert_close(got, run(twice))
+
+
+def test_any_byte_but_zero_is_true_in_a_mask():
+    q, k, v, _ = reference.draw()
+    flags = torch.rand(2, 1, 50, 50, generator=torch.Generator().manual_seed(0)) > 0.5
+    odd = (flags * torch.arange(1, 251, 5)).byte().view(torch.bool)
+    for name, part in [
+        ("attn_mask", np.s_[:]),
+        ("attn_mask", np.s_[:, :, :1]),
+        ("key_mask", np.s_[:, 0, 0]),
+    ]:
+        want = attention(q, k, v, **{name: flags[part]})
+        assert torch.equal(attention(q, k, v, **{name: odd[part]}), want)
+        assert np.array_equal(rope_grad.attend(q, k, v, **{name: odd[part].numpy()}).out, want)
+
+
+def test_a_cap_of_zero_is_none():
+    q, k, v, _ = reference.draw(unit=True)
+    capped = attention(q, k, v, softcap=0.0, method="polynomial")
+    assert torch.equal(capped, attention(q, k, v, method="polynomial"))
+
+
+def test_positions_without_a_rope_get_a_warning():
+    q, k, v, _ = reference.draw(unit=True)
+    for call in (
+        partial(attention, q_positions=torch.arange(50)),
+        partial(rope_grad.attend, k_positions=np.arange(50)),
+        partial(rope_grad.Stream(logit_bound=1.0).push, positions=np.arange(50)),
+    ):
+        with pytest.warns(UserWarning, match="no rope"):
+            call(q, k, v)
+
+
 def test_dropout_in_numpy_takes_a_seed_or_draws_one():
     def out(**seed):
         return rope_grad.attend(*reference.draw()[:3], dropout_p=0.5, **seed).out
@@ -232,7 +280,15 @@ def test_dropout_obeys_the_randomness_of_vmap(randomness):
         (ValueError, {"attn_mask": torch.eye(50), "method": "polynomial"}),
         (ValueError, {"sinks": torch.ones(4, 1)}),
         (TypeError, {"sinks": torch.ones(4, dtype=torch.long)}),
-        (ValueError, {"softcap": 0.0}),
+        (ValueError, {"softcap": -1.0}),
+        (TypeError, {"query_offset": 1.5}),
+        (TypeError, {"query_offset": torch.tensor(1.5)}),
+        (ValueError, {"query_offset": 2**70}),
+        (ValueError, {"window_size": (2**70, 0)}),
+        (TypeError, {"window_size": (1j, 0)}),
+        (TypeError, {"memory_limit": 0.5}),
+        (ValueError, {"memory_limit": -(2**70)}),
+        (ValueError, {"scale": 10**400}),
         (ValueError, {"dropout_p": 1.5}),
         (ValueError, {"dropout_p": -0.5}),
     ],

@@ -28,7 +28,8 @@ def second_push():
 try:
     {call}
 except (MemoryError, ValueError) as error:
-    assert isinstance(error, MemoryError) or "memory" in str(error) or "shape" in str(error), error
+    cause = "not enough memory" if isinstance(error, MemoryError) else str(error)
+    assert {cause!r} in cause, error
 else:
     raise SystemExit("it fitted")
 assert rope_grad.attend(*[ones(2, 2)] * 3, threads=2).out[0, 0] == 0.25
@@ -39,16 +40,21 @@ CALLS = [
     "rope_grad.attend(ones(9, 64), ones(2**22, 64), ones(2**22, 64), ones(9, 64), threads=2)",
     "rope_grad.attend(*[ones(8, 600, 16)] * 4, logit_bound=3.0, method='polynomial', threads=8)",
     "rope_grad.loss_gradient(*[np.broadcast_to(1.0, (2**28, 4))] * 4, *[ones(4, 4)] * 3)",
-    "rope_grad.loss_gradient(*[ones(4, 4)] * 4, *[np.broadcast_to(1.0, (2**20, 2**20))] * 3)",
     "second_push()",
 ]
+HUGE_PARAMETERS = (
+    "rope_grad.loss_gradient(*[ones(4, 4)] * 4, *[np.broadcast_to(1.0, (2**20, 2**20))] * 3)"
+)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the limit is not enforced")
-@pytest.mark.parametrize("call", CALLS)
-def test_running_out_raises(call):
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [*((call, "not enough memory") for call in CALLS), (HUGE_PARAMETERS, "x1 must have shape")],
+)
+def test_running_out_raises(call, cause):
     done = subprocess.run(
-        [sys.executable, "-c", PROGRAM.format(call=call)],
+        [sys.executable, "-c", PROGRAM.format(call=call, cause=cause)],
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         capture_output=True,
         text=True,

@@ -99,6 +99,8 @@ class KeyExchange:
         implied = {"key_mask": torch.ones(len(own)), "q_positions": counted, "k_positions": counted}
         local = arguments.copy()
         local |= {name: implied[name] for name in implied if arguments[name] is None}
+        if not arguments["rope"]:
+            local |= {"q_positions": None, "k_positions": None}
         self.gates = [name for name in GATES if arguments[name] is not None]
         for name in ("key", "value", *self.gates):
             local[name] = ranks.fetch(local[name].detach(), 2, self.owned, self.wanted)

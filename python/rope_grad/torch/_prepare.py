@@ -4,15 +4,17 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from .._arguments import ARGUMENTS, DEFAULTS, GATES
-from .._checks import number, window_sides
+from .._checks import count, number, window_sides
 from .._rope import recipe_of
 from ._axes import broadcast
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 # The operator has these, but a caller does not choose them.
 INTERNAL = ("input_epsilon", "forward_only", "dropout_seed", "trains_mask")
+_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
 
 
 class Call(NamedTuple):
@@ -60,6 +62,22 @@ def _draw_seed() -> Tensor:
     return torch.multinomial(torch.ones(256, dtype=torch.float32, device="cpu"), 8, True)
 
 
+def _seed_for_both_passes() -> Tensor:
+    """Short of memory, the compiler draws again in the backward pass. Only for a draw under a
+    checkpoint does it first put the generator back."""
+    if torch.compiler.is_dynamo_compiling() and not _is_exporting():
+        seed: Tensor = checkpoint(_draw_seed, use_reentrant=False)
+        return seed
+    return _draw_seed()
+
+
+def _check_integer(name: str, value: Any, least: int) -> None:
+    """The dispatcher's own errors are RuntimeErrors. The size of a traced integer is not known."""
+    is_traced = isinstance(value, torch.SymInt) or torch.compiler.is_compiling()
+    if not is_traced or isinstance(value, float | str):
+        count(name, value, least)
+
+
 def _for_schema(name: str, schema: str, value: Any) -> Any:
     """A value of the type that the schema wants. The operator checks what it holds."""
     if value is None and schema.endswith("?"):
@@ -78,8 +96,10 @@ def _for_schema(name: str, schema: str, value: Any) -> Any:
         raise TypeError(f"{name} must be a string, but is {value!r}")
     if schema == "SymInt[]":
         value = window_sides(name, value)
-        if any(isinstance(side, float | str) for side in value):
-            raise TypeError(f"{name} must hold integers, but is {value!r}")
+        for side in value:
+            _check_integer(name, side, -1)
+    elif schema in ("SymInt", "int"):
+        _check_integer(name, value, 0)
     if schema.startswith("float"):
         return number(name, value)
     return bool(value) if schema == "bool" else value
@@ -117,6 +137,6 @@ def prepare(query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]) 
         arguments["attn_mask"] = axes.fold("attn_mask", mask, 2)
         arguments["trains_mask"] = mask.requires_grad and torch.is_grad_enabled()
     if arguments["dropout_p"] > 0:
-        arguments["dropout_seed"] = _draw_seed()
+        arguments["dropout_seed"] = _seed_for_both_passes()
     arguments["input_epsilon"] = epsilon
     return Call(arguments, (*axes.leading, query.shape[-2], value.shape[-1]), dtype)
