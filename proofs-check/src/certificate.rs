@@ -1,17 +1,13 @@
 //! The certificate of the SIMD path, rounding included, in `f32` and `f64`.
 //!
-//! `δ` is the polynomial's error plus the allowance `32 u e^(2R)`, and `docs/error-bound.md` has the
-//! bounds. `worst_signs.rs` tries them on errors of the weights; here the kernels run.
-//!
-//! Where queries oppose all keys, rounding takes over 1% of its allowance, and never all of it,
-//! however long the sequence or the stream.
-//!
-//! A plan for unit vectors allows `ε (1 + 5R) + 1024 u e^(2R)` instead, with `ε = 10⁻⁶`.
+//! `docs/error-bound.md` has the bounds. `worst_signs.rs` tries them on errors of the weights, and
+//! `rounding` on single roundings. Here the kernels run at the finest tolerance that their type allows,
+//! with queries that oppose all keys, on long sequences and streams.
 
 use ndarray::{Array2, Array4, Axis, s};
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use rope_grad::{Attention, Inputs, Layout, Method, Precision, Real, Report, Rope};
+use rope_grad::{Attention, Forecast, Inputs, Layout, Method, Precision, Real, Report, Rope};
 
 use crate::support::big::{Big, big, gradient, widened};
 use crate::support::case::Case;
@@ -130,7 +126,7 @@ impl Head {
                 Stage::new(
                     &Array2::from_shape_fn((n, d), |(i, c)| got[[0, 0, i, c]].widen()),
                     &want,
-                    gradients.report.error_bounds[name],
+                    gradients.report.total_bounds[name],
                 )
             });
         (stages.collect(), gradients.report)
@@ -169,22 +165,34 @@ impl Head {
             .zip(NAMES)
             .map(|((got, want), name)| {
                 let got = got.slice(s![0, 0, -1, ..]).mapv(T::widen);
-                Stage::new(&got, &want.row(n - 1), report.error_bounds[name])
+                Stage::new(&got, &want.row(n - 1), report.total_bounds[name])
             });
         (stages.collect(), report)
     }
 }
 
-fn allowance<T: Real>(logit_bound: f64) -> f64 {
-    16.0 * T::epsilon().widen() * (2.0 * logit_bound).exp()
-}
-
-/// A tolerance that is little more than the allowance.
+/// Little more than the finest tolerance that the planner keeps in this type.
 fn at_the_edge<T: Real>(head: &Head) -> Attention {
-    let tolerance = 1.25 * allowance::<T>(head.scale * 1.005);
-    Attention::new()
-        .logit_bound(head.scale)
-        .tolerance(tolerance)
+    let precision = if size_of::<T>() == 4 {
+        Precision::F32
+    } else {
+        Precision::F64
+    };
+    let at = |tolerance: f64| {
+        Attention::new()
+            .logit_bound(head.scale)
+            .method(Method::Polynomial)
+            .tolerance(tolerance)
+    };
+    let is_kept = |&tolerance: &f64| {
+        let forecast = at(tolerance).forecast(1 << 16, [head.tensors[0].ncols(); 2], precision);
+        forecast.is_ok_and(|Forecast { plan, .. }| {
+            plan.precision == precision && plan.relative_error <= tolerance
+        })
+    };
+    let finest = T::epsilon().widen() * (2.0 * head.scale).exp();
+    let mut tolerances = (0..40).map(|step| finest * 1.25_f64.powi(step));
+    at((1.25 * tolerances.find(is_kept).unwrap_or(0.1)).min(0.5))
 }
 
 /// The largest share of a bound that is used, if the plan computes in `T`.
@@ -196,7 +204,7 @@ fn share<T: Real>((stages, report): (Vec<Stage>, Report)) -> Option<f64> {
 
 /// Runs `count` heads in each type whose queries oppose all keys. The planner moves some from `f32`
 /// to `f64`, where that saves degrees, and those show nothing of `f32`.
-fn assert_within_allowance(count: u32, run: [impl Fn(Head) -> Option<f64>; 2]) {
+fn assert_within_bounds(count: u32, run: [impl Fn(Head) -> Option<f64>; 2]) {
     let count = crate::support::scaled(count);
     let mut rng = StdRng::seed_from_u64(0);
     let mut ran = [0; 2];
@@ -221,7 +229,7 @@ fn assert_within_allowance(count: u32, run: [impl Fn(Head) -> Option<f64>; 2]) {
 type Trial = fn(Head) -> Option<f64>;
 
 #[test]
-fn rounding_stays_within_its_allowance() {
+fn rounding_stays_within_the_bounds() {
     fn trial<T: Real, const REPEATS: usize>(head: Head) -> Option<f64> {
         let head = Head {
             repeats: REPEATS,
@@ -229,8 +237,8 @@ fn rounding_stays_within_its_allowance() {
         };
         share::<T>(head.run::<T>(at_the_edge::<T>(&head)))
     }
-    assert_within_allowance(32, [trial::<f32, 1> as Trial, trial::<f64, 1>]);
-    assert_within_allowance(32, [trial::<f32, 2000> as Trial, trial::<f64, 2000>]);
+    assert_within_bounds(32, [trial::<f32, 1> as Trial, trial::<f64, 1>]);
+    assert_within_bounds(32, [trial::<f32, 2000> as Trial, trial::<f64, 2000>]);
 }
 
 #[test]
@@ -238,7 +246,7 @@ fn so_it_does_at_the_end_of_a_long_causal_sequence() {
     fn trial<T: Real>(head: Head) -> Option<f64> {
         share::<T>(head.run_causally::<T>(50_000, None))
     }
-    assert_within_allowance(8, [trial::<f32> as Trial, trial::<f64>]);
+    assert_within_bounds(8, [trial::<f32> as Trial, trial::<f64>]);
 }
 
 #[test]
@@ -246,7 +254,7 @@ fn and_at_the_end_of_a_long_stream() {
     fn trial<T: Real>(head: Head) -> Option<f64> {
         share::<T>(head.run_causally::<T>(3000, Some(1)))
     }
-    assert_within_allowance(8, [trial::<f32> as Trial, trial::<f64>]);
+    assert_within_bounds(8, [trial::<f32> as Trial, trial::<f64>]);
 }
 
 proptest! {
@@ -261,18 +269,17 @@ proptest! {
         let gain = factor.unwrap_or(1.0).max(1.0);
         let attention = Attention::new().tolerance(tolerance).logit_bound(stated.then_some(f64::abs(scale) * gain * gain));
         for (stages, report) in [head.run::<f32>(attention.clone()), head.run::<f64>(attention)] {
-            // The last term is the rounding of the result to f32.
-            prop_assert!(stages.iter().all(|stage| stage.error <= stage.bound + 6e-8 * stage.size()));
+            prop_assert!(stages.iter().all(|stage| stage.error <= stage.bound));
             let plan = &report.plans[0];
             let delta = plan.relative_error;
-            let least = if plan.precision == Precision::F32 { allowance::<f32>(plan.logit_bound) } else { allowance::<f64>(plan.logit_bound) };
-            prop_assert!((least..=tolerance).contains(&delta));
-            prop_assert!(stages[0].bound <= delta / (1.0 - delta) * largest(&head.tensors[2]));
+            prop_assert!(delta > 0.0 && delta <= tolerance);
+            // Bounds round upward.
+            prop_assert!(report.error_bounds["out"] <= delta / (1.0 - delta) * largest(&head.tensors[2]) * (1.0 + 1e-12));
         }
     }
 
     #[test]
-    fn unit_vectors_stay_within_their_allowance(
+    fn so_they_do_for_vectors_that_are_barely_unit(
         shape in [1..4_usize, 3..5], scale in 5.0..11.5_f64, spread in prop_oneof![Just(0.01), Just(9.0)], seed: u64,
     ) {
         let mut head = Head { repeats: 20_000, ..Head::new(shape, scale, spread, seed) };
@@ -281,11 +288,13 @@ proptest! {
                 row *= *norm;
             }
         }
-        let allowance = 1e-6 * (1.0 + 5.0 * scale) + 32.0 * allowance::<f64>(scale);
-        let attention = Attention::new().logit_bound(scale).unit_vectors(true).tolerance(1.25 * allowance);
+        // Both vectors may be stretched by 10⁻⁶, and rounding has terms of `e^R` beside weights of `e^−R`.
+        let stretching = 1e-6 * (1.0 + 2.0 * scale);
+        let tolerance = 1.25 * stretching + 1e-12 * (2.0 * scale).exp();
+        let attention = Attention::new().logit_bound(scale).unit_vectors(true).tolerance(tolerance);
         let (stages, report) = head.run::<f64>(attention);
         let plan = &report.plans[0];
-        prop_assert!(plan.reason.contains("unit vectors") && plan.relative_error >= allowance, "{plan:?}");
+        prop_assert!(plan.reason.contains("unit vectors") && plan.relative_error >= stretching, "{plan:?}");
         prop_assert!(stages.iter().all(|stage| stage.error <= stage.bound));
     }
 }
@@ -313,15 +322,4 @@ fn the_bounds_bite() {
         reached[0] >= 0.95 && reached.iter().all(|share| share * 8.0 >= 1.0),
         "{reached:?}"
     );
-}
-
-#[test]
-fn the_allowance_bites() {
-    // With a single key, the weights cancel from the true result, so all error is rounding.
-    let shares = (0..400).filter_map(|seed| {
-        let head = Head::new([1, 4], 4.0, 0.01, seed);
-        share::<f32>(head.run::<f32>(at_the_edge::<f32>(&head)))
-    });
-    let largest = shares.fold(0.0, f64::max);
-    assert!(largest > 0.01, "{largest}");
 }

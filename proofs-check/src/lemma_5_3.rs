@@ -16,7 +16,9 @@ proptest! {
     fn the_residual_keeps_its_bound(case in cases(6, 3)) {
         let Stages { ell, s, v, eta, .. } = Stages::new(&case);
         prop_assert!(ell.holds());
-        prop_assert!(ell.error <= case.shape().0 as f64 * s.error * largest(&v) + 1e-14);
+        // The product with `v` rounds terms as large as `e^R`.
+        let rounding = 1e-14 * case.logit_bound().exp();
+        prop_assert!(ell.error <= case.shape().0 as f64 * s.error * largest(&v) + rounding);
         assert_is_formula(ell.bound, eta * largest(&v));
     }
 }

@@ -21,6 +21,7 @@ mod lemma_c_1;
 mod lemmas_5_5_5_6;
 mod lemmas_c_2_to_c_4;
 mod remark_d_7;
+mod rounding;
 mod support;
 mod theorem_4_2;
 mod theorem_5_7;

@@ -7,12 +7,12 @@
 //! |ΔG|       ≤ max_a Σ_i t_i |A1_ia| · max|A2| max|W|
 //! |Δgrad_x1| ≤ max_a Σ_i t_i |A1_ia| · max_c Σ_e max|W_ce| max|K_e|
 //! |Δgrad_x2| ≤ Σ_i t_i · max|A2| · max_e Σ_c max|W_ce| max|Q_c|
-//! |Δgrad_w|  ≤ Σ_i t_i · max|Q| max|K| · min(1, 2.12 e^(2R) / n)
+//! |Δgrad_w|  ≤ Σ_i t_i · max|Q| max|K| · min(1, 2 (1 + 2η) e^(2R) / n)
 //! |Δgrad_y|  ≤ η max|A3| Σ_i (‖ℓ̃_i‖₂ + r)
 //! |Δloss|    ≤ η r Σ_i (‖ℓ̃_i‖₂ + η r / 2)
 //! ```
 //!
-//! The part of `η` that may be rounding has `max‖v_j‖₂` for `r`, and 3 for 2.
+//! `docs/rounding.md` has what rounding adds to each.
 //!
 //! Each is reached to within a factor 8, but for `grad_w`, 21. The cost is a fixed number of Fourier
 //! transforms for each of at most `C(|S| + g, g)` terms, or for rotary weights a fixed number of
@@ -37,7 +37,7 @@ use crate::support::{assert_is_formula, largest, largest_norm};
 
 fn beside_the_truth(case: &Case, result: &LossGradient) -> Vec<(&'static str, Stage)> {
     let (truth, bound) = (Truth::new(case), |name: &str| {
-        result.report.error_bounds[name]
+        result.report.total_bounds[name]
     });
     let mut stages = vec![(
         "loss",
@@ -100,8 +100,32 @@ proptest! {
     fn the_solver_meets_any_epsilon(case in cases(6, 3), full: bool, exact in prop::bool::weighted(0.2)) {
         let result = case.solve(Solver::new().method(if exact { Method::Exact } else { case.method }).epsilon(10.0 * case.tolerance).full_gradient(full));
         for (name, stage) in beside_the_truth(&case, &result) {
-            prop_assert!(stage.error <= stage.bound + 1e-13 * (1.0 + stage.size()), "{name}");
+            prop_assert!(stage.error <= stage.bound, "{name}");
             prop_assert!(name == "loss" || stage.bound <= 10.0 * case.tolerance, "{name}");
+        }
+    }
+
+    #[test]
+    fn the_total_bounds_hold_where_rounding_is_all_the_error(
+        mut case in cases(6, 3), full: bool, exact in prop::bool::weighted(0.3),
+        offset in prop_oneof![Just(0.0), Just(3.0), Just(1e9)], outlier in prop_oneof![Just(1.0), Just(1e8)], size in prop_oneof![Just(1.0), Just(1e-160)],
+    ) {
+        // The parameters take an offset of the data away again, one residual outweighs the others, and products underflow.
+        let Parameters { x1, x2, y } = &mut case.parameters;
+        for (data, factor) in case.data.iter_mut().zip([x1, x2, y]).filter(|_| offset > 0.0) {
+            *data += offset;
+            *factor = (&*factor - factor.mean_axis(Axis(0)).unwrap()) / 2.0;
+        }
+        case.data[3][[0, 0]] *= outlier;
+        case.data[3] *= size;
+        case.data[2] *= size;
+        let tolerance = 1e-12 * (3.0 * case.logit_bound()).exp();
+        let solver = Solver::new().method(if exact { Method::Exact } else { case.method });
+        let result = case.solve(solver.tolerance(tolerance).full_gradient(full));
+        for (name, stage) in beside_the_truth(&case, &result) {
+            let size = result.report.output_sizes[name];
+            prop_assert!(stage.error <= stage.bound, "{name}: {} > {}", stage.error, stage.bound);
+            prop_assert!(stage.bound <= 1e-4 * (outlier * (1.0 + offset).powi(2) + size), "{name}: {}", stage.bound);
         }
     }
 
@@ -123,18 +147,17 @@ proptest! {
                 ("grad_x", weighted * largest(a2) * largest(&peaks)),
                 ("grad_x1", weighted * largest(&peaks.dot(&k_max))),
                 ("grad_x2", rows.sum() * largest(a2) * largest(&q_max.dot(&peaks))),
-                ("grad_w", rows.sum() * largest(&q) * largest(&k) * (2.12 * (2.0 * case.logit_bound()).exp() / n as f64).min(1.0)),
+                ("grad_w", rows.sum() * largest(&q) * largest(&k) * (2.0 * (1.0 + 2.0 * eta) * (2.0 * case.logit_bound()).exp() / n as f64).min(1.0)),
                 ("grad_y", eta * largest(a3) * (&norms + r).sum()),
                 ("loss", eta * r * (&norms + eta * r / 2.0).sum()),
             ])
         };
         let [centred, whole] = [stated(radius, 2.0), stated(largest_norm(&v, 2), 3.0)];
-        // One bound tells the share of rounding, which all have in common.
-        let share = |name: &str| (report.error_bounds[name] - centred[name]) / (whole[name] - centred[name]);
-        let rounding = if whole["grad_x"] > 0.0 { share("grad_x") } else { 0.0 };
-        prop_assert!((-1e-9..=1e-10 / delta * (4.1 * case.logit_bound()).exp()).contains(&rounding));
+        // Rounding is some thousand unit roundoffs of terms that may cancel by `e^(2R)`.
+        let rounding = 1e-12 * (4.1 * case.logit_bound()).exp() / eta;
         for (name, &reported) in &report.error_bounds {
-            assert_is_formula(reported, centred[name] + rounding * (whole[name] - centred[name]));
+            let summing = if *name == "loss" { 1e-13 * norms.pow2().sum() } else { 0.0 };
+            prop_assert!((reported - centred[name]).abs() <= rounding * whole[name] + summing, "{name}");
         }
         prop_assert!(delta <= case.tolerance && delta >= 32.0 * f64::EPSILON / 2.0 * (2.0 * case.logit_bound()).exp());
     }

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from . import _native
 from ._checks import count, number, optional_number, window
 from ._recipe import build
-from ._tensors import as_ids, as_mask, as_pair_mask, as_positions, as_terms
+from ._tensors import as_ids, as_mask, as_pair_mask, as_positions, as_terms, in_type, rounding_error
 
 MEMORY_LIMIT = 2**30
 # These have one number for each head and key.
@@ -97,10 +97,32 @@ def native_tensors(given: Mapping[str, Any]) -> dict[str, Any]:
     has_positions = native["q_positions"] is not None or native["k_positions"] is not None
     if has_positions and not given.get("rope"):
         warnings.warn("there is no rope, so the positions are not used", stacklevel=3)
-    mask = native["attn_mask"]
-    if mask is not None and mask.dtype != bool:
-        native["attn_mask"] = as_terms(mask, native["query"].dtype, native["trains_mask"])
+    native["term_errors"] = _round_terms(native)
     return native
+
+
+def _round_terms(native: dict[str, Any]) -> tuple[float, float]:
+    """Brings the terms of the logits to the call's type. Returns how far that has moved those of
+    one key, and a head's gates together."""
+    errors = [0.0, 0.0]
+    has_gates = any(native[name] is not None for name in GATES)
+    for name in (*GATES, "sinks", "attn_mask"):
+        given = native[name]
+        if given is None or given.dtype == bool:
+            continue
+        dtype = native["query"].dtype
+        is_mask = name == "attn_mask"
+        rounded = (
+            as_terms(given, dtype, native["trains_mask"]) if is_mask else in_type(given, dtype)
+        )
+        native[name] = rounded
+        # The exact kernel's own bound counts the rounding of a mask that differs by query.
+        is_counted = is_mask and not has_gates and given.shape[2] > 1 and given.strides[2] != 0
+        if given.itemsize > dtype.itemsize and rounded.dtype != bool and not is_counted:
+            is_decay = name == "log_decay"
+            repeats = native["key"].shape[2] if is_decay and given.shape[-1] == 1 else 1
+            errors[is_decay] += repeats * rounding_error(given, rounded, is_decay)
+    return errors[0], errors[1]
 
 
 def native_attention(

@@ -9,7 +9,7 @@ from . import _native
 from ._arguments import MEMORY_LIMIT, native_attention, native_tensors
 from ._checks import count, number, thread_count
 from ._recipe import build
-from ._report import Method, Report, parse_report
+from ._report import Method, Report, Storing, parse_report
 from ._rope import Rope, recipe_of
 from ._tensors import Array, as_gates, as_sinks, floats, stored_epsilon, with_heads
 
@@ -119,8 +119,8 @@ def attend(
         "query": queries,
         "key": keys,
         "value": values,
-        **as_gates(dtype, arrays[0].ndim, **gates),
-        "sinks": as_sinks(sinks, dtype),
+        **as_gates(arrays[0].ndim, **gates),
+        "sinks": as_sinks(sinks),
         "attn_mask": attn_mask,
         "trains_mask": trains_mask,
         "softcap": softcap,
@@ -210,7 +210,11 @@ def loss_gradient(
     rotation = None if rope is None else build(recipe_of(rope)).native
     weights = None if w is None else doubles[7]
     outputs, report = _native.loss_gradient(doubles[:7], weights, rotation, options)
-    largest = float(np.finfo(dtype).max)
+    limits = np.finfo(dtype)
+    largest = float(limits.max)
     if any(np.abs(output).max(initial=0) > largest for output in outputs.values()):
         raise ValueError("a result would overflow f32; pass an input as f64")
+    if dtype != np.float64:
+        narrowing = Storing(1, float(limits.eps) / 2, float(limits.tiny), largest)
+        report = report.after_storing(dict.fromkeys(outputs, narrowing))
     return _results({name: x.astype(dtype, copy=False) for name, x in outputs.items()}, report)

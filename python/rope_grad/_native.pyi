@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from ._tensors import Array, Upstream
@@ -8,7 +8,8 @@ _Tensors: TypeAlias = dict[str, Any]
 
 class Report:
     def json(self) -> bytes: ...
-    def with_work_of(self, exact: Report) -> Report: ...
+    def with_work_of(self, exact: Report, largest: dict[str, tuple[float, float]]) -> Report: ...
+    def after_storing(self, steps: Mapping[str, tuple[int, float, float, float]]) -> Report: ...
 
 class Rope:
     def __init__(

@@ -1,8 +1,9 @@
 """What a call did, and what it promises."""
 
 import json
+import math
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from . import _native
 
@@ -34,9 +35,10 @@ class Plan:
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """One plan for each key head, the settings used, and each output's largest absolute error.
+    """Each output's largest absolute error, one plan for each key head, and the settings used.
 
-    `output_sizes` has the largest entry of each output whose bound is not 0, to compare it with.
+    `total_bounds` hold for the very arrays returned, on every method. `error_bounds` are the part
+    that a polynomial has, and 0 for the exact method. `output_sizes` has each largest entry.
     """
 
     plans: tuple[Plan, ...]
@@ -44,6 +46,12 @@ class Report:
     scale: float
     rope: dict[str, Any] | None
     output_sizes: dict[str, float] = field(default_factory=dict)
+    total_bounds: dict[str, float] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Of a report that was pickled without total bounds, none is known."""
+        unknown = dict.fromkeys(state["error_bounds"], math.inf)
+        vars(self).update({"output_sizes": {}, "total_bounds": unknown} | state)
 
     @property
     def methods(self) -> list[str]:
@@ -53,14 +61,26 @@ class Report:
     def __str__(self) -> str:
         widest = {plan.method: plan for plan in sorted(self.plans, key=lambda p: p.logit_bound)}
         sizes = {name: f" of {size:.1e}" for name, size in self.output_sizes.items()}
-        each = self.error_bounds.items()
+        each = self.total_bounds.items()
         bounds = ", ".join(f"{name} {bound:.1e}{sizes.get(name, '')}" for name, bound in each)
-        return "\n".join([*map(str, widest.values()), f"error bounds: {bounds}"])
+        return "\n".join([f"total error bounds: {bounds}", *map(str, widest.values())])
+
+
+class Storing(NamedTuple):
+    """What the package does to an output after the native module has returned it."""
+
+    # Each entry is a sum of so many, each of which gets this relative error.
+    terms: int
+    roundoff: float
+    # What underflow may cost, and where overflow begins.
+    least: float
+    largest: float
 
 
 def parse_report(report: _native.Report) -> Report:
     fields = json.loads(report.json())
     # JSON has no infinity.
-    bounds = {name: float("inf") if b is None else b for name, b in fields["error_bounds"].items()}
+    for kind in ("total_bounds", "error_bounds"):
+        fields[kind] = {name: math.inf if b is None else b for name, b in fields[kind].items()}
     plans = tuple(Plan(**plan) for plan in fields["plans"])
-    return Report(**fields | {"plans": plans, "error_bounds": bounds})
+    return Report(**fields | {"plans": plans})

@@ -70,8 +70,8 @@ class Stream:
         arrays, dtype = floats(q=q, k=k, v=v)
         queries, keys, values = with_heads(arrays, dtype)
         given = {"query": queries, "key": keys, "value": values, "key_mask": key_mask}
-        given |= as_gates(dtype, arrays[0].ndim, key_bias=key_bias, log_decay=log_decay)
-        given["sinks"] = as_sinks(sinks, dtype)
+        given |= as_gates(arrays[0].ndim, key_bias=key_bias, log_decay=log_decay)
+        given["sinks"] = as_sinks(sinks)
         given |= {"q_positions": positions, "k_positions": positions, "rope": self._options["rope"]}
         inputs = native_tensors(given)
         with self._turn:

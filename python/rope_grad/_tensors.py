@@ -46,7 +46,7 @@ def with_heads(arrays: list[Array], dtype: np.dtype[Any]) -> list[Array]:
     return [np.require(array, dtype, "A")[(None,) * (4 - rank)] for array in arrays]
 
 
-def as_gates(dtype: np.dtype[Any], rank: int, **named: ArrayLike | None) -> dict[str, Array]:
+def as_gates(rank: int, **named: ArrayLike | None) -> dict[str, Array]:
     """Those that are given, with three axes. `rank` is that of the keys."""
     gates = {}
     for name, value in named.items():
@@ -55,19 +55,17 @@ def as_gates(dtype: np.dtype[Any], rank: int, **named: ArrayLike | None) -> dict
         (array,), _ = floats(**{name: value})
         if array.ndim >= rank:
             raise ValueError(f"{name} must have fewer axes than k, but its shape is {array.shape}")
-        with np.errstate(over="ignore"):
-            gates[name] = np.require(array, dtype, "A")[(None,) * (3 - array.ndim)]
+        gates[name] = array[(None,) * (3 - array.ndim)]
     return gates
 
 
-def as_sinks(value: ArrayLike | None, dtype: np.dtype[Any]) -> Array | None:
+def as_sinks(value: ArrayLike | None) -> Array | None:
     if value is None:
         return None
     (array,), _ = floats(sinks=value)
     if array.ndim > 1:
         raise ValueError(f"sinks must have shape [heads], but has {array.shape}")
-    with np.errstate(over="ignore"):
-        return np.require(np.atleast_1d(array), dtype, "A")
+    return np.atleast_1d(array)
 
 
 def _distinct(array: Array) -> Array:
@@ -105,8 +103,25 @@ def as_terms(mask: Array, dtype: np.dtype[Any], is_trained: bool) -> Array:
     # Hidden keys are dropped for nothing, while a bias costs a little for each pair.
     if not is_trained and distinct.shape[2] == 1 and np.isin(distinct, (0, -np.inf)).all():
         return np.broadcast_to(distinct == 0, mask.shape)
+    return in_type(mask, dtype)
+
+
+def in_type(terms: Array, dtype: np.dtype[Any]) -> Array:
+    """Terms of the logits in the type of a call. What is broadcast is not copied."""
+    if terms.dtype == dtype and terms.flags.aligned:
+        return terms
     with np.errstate(over="ignore"):
-        return np.broadcast_to(np.require(distinct, dtype, "A"), mask.shape)
+        return np.broadcast_to(np.require(_distinct(terms), dtype, "A"), terms.shape)
+
+
+def rounding_error(given: Array, rounded: Array, adds_up: bool) -> float:
+    """How far rounding has moved a term that stays finite, or all along the last axis together."""
+    with np.errstate(invalid="ignore"):
+        moved = np.abs(_distinct(given) - _distinct(rounded))
+    moved[~np.isfinite(moved)] = 0
+    if adds_up:
+        moved = np.broadcast_to(moved, (*moved.shape[:-1], given.shape[-1])).sum(-1)
+    return float(moved.max(initial=0))
 
 
 def _per_token(name: str, value: ArrayLike, kinds: str, wanted: str) -> Array:

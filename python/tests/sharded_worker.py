@@ -43,6 +43,20 @@ def agrees_with_one_process(rank, size):
         torch.testing.assert_close(got, [tensor[:, :, own] for tensor in want], rtol=0, atol=1e-8)
 
 
+def total_bounds_count_the_sums_over_ranks(rank, size):
+    tensors = [x.float() for x in reference.draw(90 * size, d=4, dv=3, unit=True)]
+    want = reference.differentiate(reference.attention, [x.double() for x in tensors])
+    pieces = [x.tensor_split(size, 2)[rank] for x in tensors]
+    reference.differentiate(attention, [pieces[0], *tensors[1:3], pieces[3]], method="exact")
+    of_own_queries = last_report().total_bounds["grad_v"]
+    for method in ("polynomial", "exact"):
+        got = reference.differentiate(sharded_attention, pieces, method=method)
+        bounds = last_report().total_bounds
+        for name, ours, truth in zip(["out", "grad_q", "grad_k", "grad_v"], got, want, strict=True):
+            assert reference.error(ours, truth.tensor_split(size, 2)[rank]) <= bounds[name] < 0.5
+    assert bounds["grad_v"] >= size * of_own_queries
+
+
 def patterns_cross_ranks(rank, size):
     patterns = [
         ("exact", {"window_size": (20, 0), "is_causal": True}),
@@ -211,6 +225,7 @@ if __name__ == "__main__":
         "gloo", init_method=meeting_place, timeout=timedelta(seconds=90), rank=rank, world_size=size
     )
     agrees_with_one_process(rank, size)
+    total_bounds_count_the_sums_over_ranks(rank, size)
     patterns_cross_ranks(rank, size)
     gates_cross_ranks(rank, size)
     sinks_caps_and_padding_cross_ranks(rank, size)

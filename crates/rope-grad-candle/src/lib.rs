@@ -221,11 +221,15 @@ impl FusedAttention {
         {
             bail!("q, k and v must have one type, and be on the CPU");
         }
-        match stored {
-            DType::F16 => self.options = self.options.input_epsilon(2_f64.powi(-10)),
-            DType::BF16 => self.options = self.options.input_epsilon(2_f64.powi(-7)),
-            DType::F32 | DType::F64 => {}
+        // The machine epsilon, and the ends of the range.
+        let half = match stored {
+            DType::F16 => Some((2_f64.powi(-10), [2_f64.powi(-24), 65504.0])),
+            DType::BF16 => Some((2_f64.powi(-7), [2_f64.powi(-133), 255.0 * 2_f64.powi(120)])),
+            DType::F32 | DType::F64 => None,
             other => bail!("q, k and v must be f16, bf16, f32 or f64, but are {other:?}"),
+        };
+        if let Some((epsilon, _)) = half {
+            self.options = self.options.input_epsilon(epsilon);
         }
         let working = if stored == DType::F64 {
             stored
@@ -248,6 +252,10 @@ impl FusedAttention {
         let Some((_, report)) = saved.get() else {
             bail!("the forward pass did not run")
         };
-        Ok((out, report.clone()))
+        let mut report = report.clone();
+        if let Some((epsilon, range)) = half {
+            report.count_storing("out", 1, epsilon / 2.0, range);
+        }
+        Ok((out, report))
     }
 }

@@ -49,6 +49,11 @@ fn outputs_and_gradients_agree_in_every_type() -> Result<()> {
             assert!(
                 out.dtype() == dtype && (method == Method::Auto || report.methods() == [method])
             );
+            let error = (out.to_dtype(DType::F64)? - &want[0])?
+                .abs()?
+                .max_all()?
+                .to_scalar::<f64>()?;
+            assert!(error <= report.total_bounds["out"], "{dtype:?}: {error}");
             Ok(out)
         })?;
         assert!(

@@ -17,13 +17,17 @@ pub struct Summary {
     pub exit_code: u8,
 }
 
+fn labelled(label: &str, text: impl std::fmt::Display) -> String {
+    format!("{label:<14}{text}")
+}
+
 impl Summary {
     pub fn line(&mut self, line: impl Into<String>) {
         self.lines.push(line.into());
     }
 
     pub fn row(&mut self, label: &str, text: impl std::fmt::Display) {
-        self.line(format!("{label:<14}{text}"));
+        self.line(labelled(label, text));
     }
 
     /// Adds the fields of a JSON object.
@@ -40,6 +44,21 @@ impl Summary {
         );
         self.fields(json!(report));
         self.fields(json!({"methods": report.methods(), "seconds": seconds, "threads": threads, "instructions": instructions}));
+        let bounds =
+            report
+                .total_bounds
+                .iter()
+                .map(|(name, bound)| match report.output_sizes.get(name) {
+                    Some(size) => format!("{name} {bound:.1e} of {size:.1e}"),
+                    None => format!("{name} {bound:.1e}"),
+                });
+        self.lines.insert(
+            0,
+            labelled("error bounds", bounds.collect::<Vec<_>>().join(", ")),
+        );
+        if let Some(plan) = report.plans.iter().find(|plan| plan.misses_tolerance) {
+            eprintln!("warning: {plan}");
+        }
         for method in report.methods() {
             let plans: Vec<&Plan> = report
                 .plans
@@ -70,23 +89,6 @@ impl Summary {
                 .map_or("none".to_owned(), ToString::to_string),
         );
         self.row("scale", report.scale);
-        let bounds: Vec<_> = report
-            .error_bounds
-            .iter()
-            .map(|(name, bound)| match report.output_sizes.get(name) {
-                Some(size) => format!("{name} {bound:.1e} of {size:.1e}"),
-                None => format!("{name} {bound:.1e}"),
-            })
-            .collect();
-        let exact = report.error_bounds.values().all(|&bound| bound == 0.0);
-        self.row(
-            "error bounds",
-            if exact {
-                "0, apart from rounding".to_owned()
-            } else {
-                bounds.join(", ")
-            },
-        );
         self.row(
             "time",
             format!("{seconds:.3} s, threads: {threads}, {instructions}"),

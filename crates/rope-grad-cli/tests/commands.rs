@@ -27,7 +27,7 @@ fn the_demo_measures_an_error_within_the_bound() {
     let report = json("demo --length 3000 --threads 3");
     for name in ["out", "grad_q", "grad_k", "grad_v"] {
         let [error, bound] =
-            ["measured_errors", "error_bounds"].map(|field| report[field][name].as_f64().unwrap());
+            ["measured_errors", "total_bounds"].map(|field| report[field][name].as_f64().unwrap());
         assert!(0.0 < error && error <= bound);
     }
 }

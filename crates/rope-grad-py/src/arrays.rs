@@ -1,17 +1,15 @@
 //! NumPy arrays in and out, without copies.
 
-use std::io::Write;
-
 use numpy::{
     Element, IntoPyArray, PyArray4, PyReadonlyArray, PyReadonlyArray2, PyReadonlyArray4,
     PyUntypedArray, PyUntypedArrayMethods,
 };
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict};
+use pyo3::types::PyDict;
 use rope_grad::ndarray::{Array, ArrayView3, ArrayView4, Dimension};
 use rope_grad::{Forward, Gradients, Inputs, Mask, Real, Saved};
 
-use crate::runtime::value_error;
+use crate::report::{Report, warn_of_a_miss};
 
 pub trait Float: Real + Element {}
 impl<T: Real + Element> Float for T {}
@@ -28,6 +26,7 @@ pub struct Tensors<'py> {
     sinks: Option<Bound<'py, PyAny>>,
     attn_mask: Option<Bound<'py, PyAny>>,
     trains_mask: bool,
+    term_errors: [f64; 2],
     key_mask: Option<PyReadonlyArray2<'py, bool>>,
     segment_ids: Option<PyReadonlyArray2<'py, i64>>,
     q_positions: Option<PyReadonlyArray2<'py, i64>>,
@@ -96,6 +95,7 @@ impl<'py> Tensors<'py> {
             .log_decay(log_decay.as_ref().map(PyReadonlyArray::as_array))
             .sinks(sinks.as_ref().map(PyReadonlyArray::as_array))
             .attn_mask(mask)
+            .term_errors(self.term_errors)
             .key_mask(self.key_mask.as_ref().map(PyReadonlyArray::as_array))
             .segment_ids(self.segment_ids.as_ref().map(PyReadonlyArray::as_array))
             .query_positions(self.q_positions.as_ref().map(PyReadonlyArray::as_array))
@@ -156,46 +156,6 @@ macro_rules! by_type {
 }
 pub(crate) use by_type;
 
-/// Turned into JSON only if someone looks.
-#[pyclass(frozen, module = "rope_grad._native")]
-pub struct Report(pub rope_grad::Report);
-
-#[pymethods]
-impl Report {
-    /// The report of a whole sharded call, with what one rank's `exact` pass read and returned.
-    fn with_work_of(&self, exact: &Self) -> Self {
-        let mut report = self.0.clone();
-        for (plan, own) in report.plans.iter_mut().zip(&exact.0.plans) {
-            plan.pairs_read = own.pairs_read;
-        }
-        report.error_bounds.clone_from(&exact.0.error_bounds);
-        report.output_sizes.clone_from(&exact.0.output_sizes);
-        Self(report)
-    }
-
-    /// Written straight into Python's memory, which may say that it has run out.
-    fn json<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
-        let mut length = Length(0);
-        serde_json::to_writer(&mut length, &self.0).map_err(value_error)?;
-        PyBytes::new_with(py, length.0, |bytes| {
-            serde_json::to_writer(bytes, &self.0).map_err(value_error)
-        })
-    }
-}
-
-struct Length(usize);
-
-impl Write for Length {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        self.0 += bytes.len();
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
-}
-
 /// Arrays by name, and the report.
 pub type Results = (Py<PyDict>, Report);
 
@@ -204,6 +164,7 @@ pub fn export<T: Element, D: Dimension>(py: Python<'_>, array: Array<T, D>) -> P
 }
 
 pub fn export_forward<T: Float>(py: Python<'_>, forward: Forward<T>) -> PyResult<Results> {
+    warn_of_a_miss(py, &forward.report)?;
     let arrays = PyDict::new(py);
     arrays.set_item("out", export(py, forward.out))?;
     arrays.set_item("normalizers", export(py, forward.normalizers))?;

@@ -9,6 +9,7 @@ use crate::arrays::{
 };
 use crate::rope::Rope;
 use crate::runtime::{pool, run, run_on, value_error};
+use crate::subnormals::Kept;
 use crate::team::Team;
 
 /// A call of a lower [`Tensors::exact_cost`] ends before another thread would wake.
@@ -166,7 +167,10 @@ impl Attention {
         };
         let is_brief = self.forward_only && !self.rotates && tensors.exact_cost() < BRIEF;
         let forward = tensors.with::<T, _>(|inputs| {
-            let few = is_brief.then(|| py.detach(|| self.options.forward_few(inputs, &crew)));
+            let few = is_brief.then(|| {
+                let _kept = Kept::here();
+                py.detach(|| self.options.forward_few(inputs, &crew))
+            });
             match few.transpose().map_err(value_error)?.flatten() {
                 Some(forward) => Ok(forward),
                 None => self.run_whole(tensors, |attention| attention.forward(inputs)),

@@ -3,10 +3,12 @@
 mod arrays;
 mod attention;
 mod paper;
+mod report;
 mod rope;
 mod runtime;
 mod shard;
 mod stream;
+mod subnormals;
 mod team;
 
 use pyo3::prelude::*;
@@ -20,9 +22,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 mod _native {
     #[pymodule_export]
     use crate::{
-        arrays::Report,
         attention::Attention,
         paper::loss_gradient,
+        report::Report,
         rope::{Rope, model_settings},
         shard::Shard,
         stream::Stream,

@@ -7,7 +7,8 @@ use rope_grad::Error;
 use rope_grad::ndarray::{Array2, ArrayView2, arr0};
 use rope_grad::paper::{Parameters, Problem, Solver, Weights};
 
-use crate::arrays::{Report, Results, export};
+use crate::arrays::{Results, export};
+use crate::report::{Report, warn_of_a_miss};
 use crate::rope::Rope;
 use crate::runtime::run;
 
@@ -87,5 +88,6 @@ pub fn loss_gradient(
     for (name, array) in arrays {
         named.set_item(name, export(py, array))?;
     }
+    warn_of_a_miss(py, &report)?;
     Ok((named.unbind(), Report(report)))
 }

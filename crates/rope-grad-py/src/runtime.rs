@@ -10,6 +10,7 @@ use pyo3::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use rope_grad::{Error, Progress};
 
+use crate::subnormals::Kept;
 use crate::team::Team;
 
 const SIGNAL_POLL: Duration = Duration::from_millis(50);
@@ -28,6 +29,7 @@ pub fn pool(_: Python<'_>, threads: usize) -> PyResult<&'static ThreadPool> {
     }
     let pool = ThreadPoolBuilder::new()
         .num_threads(threads)
+        .start_handler(|_| std::mem::forget(Kept::here()))
         .build()
         .map_err(|error| {
             PyMemoryError::new_err(format!("there is no room to start the threads: {error}"))

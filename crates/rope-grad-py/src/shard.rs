@@ -7,9 +7,10 @@ use rope_grad::ndarray::Array1;
 use rope_grad::{Error, Survey};
 
 use crate::arrays::{
-    Float, Report, Results, Tensors, Upstream, by_type, export, export_forward, export_gradients,
+    Float, Results, Tensors, Upstream, by_type, export, export_forward, export_gradients,
 };
 use crate::attention::Attention;
+use crate::report::Report;
 use crate::runtime::value_error;
 
 #[pyclass(frozen, module = "rope_grad._native")]

@@ -5,9 +5,11 @@ use pyo3::prelude::*;
 use rope_grad::ndarray::Array1;
 use rope_grad::{Progress, StreamSnapshot};
 
-use crate::arrays::{Float, Report, Tensors, export};
+use crate::arrays::{Float, Tensors, export};
 use crate::attention::Attention;
+use crate::report::{Report, warn_of_a_miss};
 use crate::runtime::{run, run_on, value_error};
+use crate::subnormals::Kept;
 use crate::team::Team;
 
 /// A token meets so many bytes of state before another thread would wake.
@@ -29,6 +31,7 @@ impl Stream {
     }
 
     fn select(&self, py: Python<'_>, rows: Vec<usize>) -> PyResult<Self> {
+        let _kept = Kept::here();
         py.detach(|| self.0.select(&rows))
             .map(Self)
             .map_err(value_error)
@@ -60,6 +63,7 @@ impl Stream {
     }
 
     fn report(&self) -> Option<Report> {
+        let _kept = Kept::here();
         self.0.report().cloned().map(Report)
     }
 }
@@ -84,6 +88,10 @@ impl Stream {
                 run(py, threads, push)
             }
         })?;
-        Ok((export(py, out), Self(stream)))
+        let stream = Self(stream);
+        if let Some(Report(first)) = (self.0.position() == 0).then(|| stream.report()).flatten() {
+            warn_of_a_miss(py, &first)?;
+        }
+        Ok((export(py, out), stream))
     }
 }

@@ -11,6 +11,8 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 use pyo3::prelude::*;
 use rayon::{ThreadBuilder, ThreadPoolBuilder};
 
+use crate::subnormals::Kept;
+
 /// `GOMP_parallel`, which the runtimes of GCC, LLVM and Intel all have.
 type Parallel = unsafe extern "C" fn(extern "C" fn(*mut c_void), *mut c_void, c_uint, c_uint);
 
@@ -43,6 +45,10 @@ impl Team {
             // SAFETY: this is the reference from below, which outlives the parallel region.
             unsafe { (*work.cast::<&(dyn Fn() + Sync)>())() }
         }
+        let work = || {
+            let _kept = Kept::here();
+            work();
+        };
         let Some(parallel) = self.0 else {
             return work();
         };

@@ -8,6 +8,7 @@ use ndarray::{ArrayView, Dimension};
 use rayon::prelude::*;
 use serde::Serialize;
 
+use crate::certificate::{Bound, Extent, Upper};
 use crate::planner::rounded;
 use crate::{Error, Real, Rope};
 
@@ -116,9 +117,13 @@ pub struct Plan {
     pub degree: Option<usize>,
     /// Its distinct monomials, or its Toeplitz terms.
     pub features: Option<usize>,
-    /// The relative error of each attention weight before normalising: the polynomial's proved
-    /// error, plus an allowance for rounding. It is 0 for the exact method.
+    /// The relative error of each attention weight before normalising: the polynomial's own, and the
+    /// rounding of the forward pass. It is 0 for the exact method.
     pub relative_error: f64,
+    /// A forced polynomial ran although rounding takes `relative_error` past the tolerance.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub misses_tolerance: bool,
     /// The working memory that the memory limit applies to, in bytes for each thread.
     pub memory: usize,
     /// The share of the visible pairs that count. It is below 1 where gates let the exact method
@@ -145,10 +150,13 @@ pub struct Report {
     /// One plan for each key head, batch by batch. Where a key bias or a decay is given for each
     /// query head, one for each of those.
     pub plans: Vec<Plan>,
-    /// The largest absolute error of each output by name, such as `out` or `grad_q`. It is 0 for
-    /// the exact method, whose error is ordinary rounding.
+    /// The largest absolute error of each output by name, such as `out` or `grad_q`: that of the very
+    /// array returned, against real arithmetic on the very input given, on every method.
+    pub total_bounds: BTreeMap<&'static str, f64>,
+    /// The part of that which a polynomial has, with the rounding inside it. It leaves out storing the
+    /// result in its type, and is 0 for the exact method.
     pub error_bounds: BTreeMap<&'static str, f64>,
-    /// The largest size of a finite entry of each output whose bound is not 0, to compare it with.
+    /// The largest size of a finite entry of each output, to compare its bounds with.
     pub output_sizes: BTreeMap<&'static str, f64>,
     /// The factor on the logits.
     pub scale: f64,
@@ -157,18 +165,70 @@ pub struct Report {
 }
 
 impl Report {
-    /// Notes the size of the output `name`, if it has a bound to be compared with.
-    pub(crate) fn measure<T: Real, D: Dimension>(
+    /// A report without outputs.
+    pub(crate) fn new(plans: Vec<Plan>, scale: f64, rope: Option<Rope>) -> Self {
+        Self {
+            plans,
+            total_bounds: BTreeMap::new(),
+            error_bounds: BTreeMap::new(),
+            output_sizes: BTreeMap::new(),
+            scale,
+            rope,
+        }
+    }
+
+    /// Enters the output `name`, which is `stored` in that type. `size` is its largest entry, if known.
+    pub(crate) fn enter(
         &mut self,
         name: &'static str,
-        output: ArrayView<'_, T, D>,
+        bound: Bound,
+        size: Option<f64>,
+        stored: Precision,
     ) {
-        if self
-            .error_bounds
-            .get(name)
-            .is_some_and(|&bound| bound > 0.0)
-        {
-            self.output_sizes.insert(name, largest_entry(output));
+        let bound = bound.unless_flushed(Extent::flushes_here());
+        let largest = size.map_or(bound.ceiling + bound.total, Upper::new);
+        let storing = storing_error(largest, stored.unit_roundoff(), stored.least_positive());
+        // No entry is further from the truth than the two are from 0.
+        let apart = size.map_or(Upper::INFINITE, |size| bound.ceiling + size);
+        self.total_bounds
+            .insert(name, (bound.total + storing).min(apart).get());
+        self.error_bounds.insert(name, bound.approximate.get());
+        self.output_sizes.extend(size.map(|size| (name, size)));
+    }
+
+    /// Takes over what `other` tells of its outputs.
+    pub(crate) fn adopt_outputs(&mut self, other: &Self) {
+        self.total_bounds.extend(&other.total_bounds);
+        self.error_bounds.extend(&other.error_bounds);
+        self.output_sizes.extend(&other.output_sizes);
+    }
+
+    /// Counts that a front adds up `terms` entries of the output `name`, or takes single ones, and stores the
+    /// result. Each term gets the relative error `roundoff`. `least` and `largest` are the ends of the type's range.
+    #[doc(hidden)]
+    pub fn count_storing(
+        &mut self,
+        name: &str,
+        terms: usize,
+        roundoff: f64,
+        [least, largest]: [f64; 2],
+    ) {
+        let (Some(total), Some(size)) = (
+            self.total_bounds.get_mut(name),
+            self.output_sizes.get_mut(name),
+        ) else {
+            return;
+        };
+        let terms = terms.max(1) as f64;
+        let sum = Upper::new(*size) * terms;
+        let storing = match sum.get() > largest {
+            true => Upper::INFINITE,
+            false => storing_error(sum, roundoff, least * terms),
+        };
+        *total = (Upper::new(*total) * terms + storing).get();
+        *size = (*size * terms).min(f64::MAX);
+        if let Some(approximate) = self.error_bounds.get_mut(name).filter(|_| terms > 1.0) {
+            *approximate = (Upper::new(*approximate) * terms).get();
         }
     }
 
@@ -181,8 +241,13 @@ impl Report {
     }
 }
 
+/// Rounding entries of this `size`. Below the normal numbers, the last two steps may each round.
+fn storing_error(size: Upper, roundoff: f64, least: f64) -> Upper {
+    size * Upper::new(roundoff).odds() + least
+}
+
 /// The largest size of a finite entry.
-fn largest_entry<T: Real, D: Dimension>(array: ArrayView<'_, T, D>) -> f64 {
+pub(crate) fn largest_entry<T: Real, D: Dimension>(array: ArrayView<'_, T, D>) -> f64 {
     let larger = |top: T, entry: &T| {
         let size = if entry.abs() < T::infinity() {
             entry.abs()

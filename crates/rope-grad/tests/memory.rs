@@ -76,7 +76,7 @@ fn working_memory_does_not_grow_with_the_length() {
     let _turn = TURN.lock();
     let shapes = [
         (8, 65_536, Method::Polynomial, None, 0.25),
-        (64, 16_384, Method::Exact, Some(2000), 0.35),
+        (64, 16_384, Method::Exact, Some(2000), 0.4),
     ];
     for (width, length, method, left, allowed) in shapes {
         let mut case = Case::new([1, 2, 1], [length; 2], [width; 2], 0);

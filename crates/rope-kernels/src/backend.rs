@@ -99,7 +99,7 @@ pub trait Kernels<T>: Send + Sync {
         pairs: &few::FewPairs<'_, T>,
         sums: &mut [T],
         scratch: &mut Buffer<T>,
-    ) -> Result<T, Error>;
+    ) -> Result<[T; 2], Error>;
     fn forward(
         &self,
         tile: &tile::Tile<'_, T>,
@@ -148,7 +148,7 @@ impl<T: Real, S: Lanes<T>> Kernels<T> for S {
         pairs: &few::FewPairs<'_, T>,
         sums: &mut [T],
         scratch: &mut Buffer<T>,
-    ) -> Result<T, Error> {
+    ) -> Result<[T; 2], Error> {
         few::run(*self, pairs, sums, scratch)
     }
 

@@ -6,7 +6,7 @@
 /// Keys are packed again for each panel of queries, so these are long.
 const QUERY_PANEL_BYTES: usize = 2 << 20;
 /// This crate's tests get short panels of both kinds, so that small cases cross many.
-const MAX_QUERY_PANEL: usize = if cfg!(test) { 256 } else { 8192 };
+pub(crate) const MAX_QUERY_PANEL: usize = if cfg!(test) { 256 } else { 8192 };
 /// Every tile of a panel of queries reads these, from the second-level cache.
 const KEY_PANEL_BYTES: usize = 768 << 10;
 const MAX_KEY_PANEL: usize = if cfg!(test) { 4 } else { 64 } * BLOCK_KEYS;
@@ -24,6 +24,11 @@ pub(crate) const LARGE_STATE_ON_SPHERES: usize = 8_000;
 /// Tokens that join a running sum as one term. The monitor is asked after each.
 pub(crate) const PIECE: usize = 512;
 
+/// The most vectors of tokens that are summed in their own type before they join a state.
+pub(crate) const JOINING_VECTORS: usize = 64;
+/// The most bytes of those in a row, so that their terms stay in the first-level cache.
+const JOINING_BYTES: usize = 2048;
+
 /// The vectors of tokens that read a state together.
 pub(crate) const TOKEN_VECTORS: usize = 4;
 
@@ -32,6 +37,9 @@ const TILE_ROW_BYTES: usize = 512;
 pub(crate) const MAX_TILE_ROWS: usize = tile_rows::<f32>();
 /// Keys in a block of scores, which then fills most of the first-level cache.
 pub(crate) const BLOCK_KEYS: usize = 48;
+/// The keys of a *run*, whose blocks a row adds up plainly. Runs are added with compensation, so that
+/// rounding does not grow with the length.
+pub(crate) const RUN_KEYS: usize = if cfg!(test) { 3 } else { 16 } * BLOCK_KEYS;
 /// Along the diagonal, much of a longer block would be masked.
 pub(crate) const DIAGONAL_KEYS: usize = 32;
 /// Wide heads are summed in runs of channels. That shortens the chain of roundings, and keeps the
@@ -49,7 +57,17 @@ pub(crate) fn query_panel_rows<T>(entries: usize) -> usize {
 
 pub(crate) fn key_panel_rows<T>(entries: usize) -> usize {
     let fitting = KEY_PANEL_BYTES / size_of::<T>() / entries;
-    (fitting.min(MAX_KEY_PANEL) / BLOCK_KEYS).max(4) * BLOCK_KEYS
+    let unit = if fitting < RUN_KEYS {
+        BLOCK_KEYS
+    } else {
+        RUN_KEYS
+    };
+    (fitting.min(MAX_KEY_PANEL) / unit * unit).max(4 * BLOCK_KEYS)
+}
+
+/// The vectors of this many bytes that join a state as one term.
+pub(crate) fn joining_vectors(bytes: usize) -> usize {
+    JOINING_VECTORS.min(JOINING_BYTES / bytes)
 }
 
 /// Queries in a tile.

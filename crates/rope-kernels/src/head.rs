@@ -114,6 +114,7 @@ impl<'a, T: Real> Head<'a, T> {
             value_sink: &|rows, sums| values.add(rows, sums),
             level_sink: &|_, _| (),
             bias_sink: None,
+            masses: None,
         };
         self.with_job(|job| run(job, &pass))?;
         Ok(Gradients {
@@ -129,7 +130,7 @@ impl<'a, T: Real> Head<'a, T> {
 /// # Errors
 /// If memory runs out, or the monitor cancels.
 pub fn exact_forward<T: Real>(head: &Head<'_, T>, context: &Context<'_>) -> Result<Sums<T>, Error> {
-    head.forward(|job, sink| job.exact_forward(sink, context))
+    head.forward(|job, sink| job.exact_forward_below_maxima(sink, context))
 }
 
 /// The gradients, with the probabilities recomputed. `weights` holds the rows `w_i` of

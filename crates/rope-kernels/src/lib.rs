@@ -3,6 +3,8 @@
 mod backend;
 #[doc(hidden)]
 pub mod blocking;
+#[doc(hidden)]
+pub mod chains;
 mod context;
 mod exact;
 mod head;

@@ -14,6 +14,7 @@ from .. import _native
 from .._arguments import native_attention, native_tensors
 from .._report import Report, parse_report
 from .._tensors import Array, Upstream
+from ._storing import Fates, storing
 
 _LOG = logging.getLogger("rope_grad")
 _LATEST = threading.local()
@@ -31,7 +32,10 @@ def last_report() -> Report | None:
     To see every pass, set the logger "rope_grad" to DEBUG.
     """
     report: _native.Report | None = getattr(_LATEST, "report", None)
-    return None if report is None else parse_report(report)
+    if report is None:
+        return None
+    steps = {name: storing(*fate) for name, fate in _LATEST.fates.items()}
+    return parse_report(report.after_storing(steps) if steps else report)
 
 
 def _view(value: Any) -> Any:
@@ -57,8 +61,13 @@ def to_native(arguments: Mapping[str, Any]) -> tuple[_native.Attention, dict[str
     return attention, native_tensors(given)
 
 
-def note_report(report: _native.Report) -> None:
-    _LATEST.report = report
+def note_fates(fates: Fates) -> None:
+    """Tells what will become of the results of this thread's latest pass."""
+    _LATEST.fates = fates
+
+
+def note_report(report: _native.Report, fates: Fates) -> None:
+    _LATEST.report, _LATEST.fates = report, fates
     if _LOG.isEnabledFor(logging.DEBUG):
         _LOG.debug("%s", last_report())
 
@@ -69,7 +78,9 @@ def from_array(array: Array) -> Tensor:
     return tensor if array.size else tensor.new_empty(tensor.shape)
 
 
-def from_native(results: tuple[dict[str, Array], _native.Report]) -> dict[str, Tensor]:
+def from_native(
+    results: tuple[dict[str, Array], _native.Report], fates: Fates
+) -> dict[str, Tensor]:
     arrays, report = results
-    note_report(report)
+    note_report(report, fates)
     return {name: from_array(array) for name, array in arrays.items()}

@@ -12,6 +12,7 @@ from .._arguments import DEFAULTS, native_attention, native_tensors
 from .._tensors import as_mask
 from ._bridge import from_array, note_report
 from ._prepare import INTERNAL
+from ._storing import fates_by_epsilon
 
 _HALVES = (torch.float16, torch.bfloat16)
 _EPSILONS = {dtype: torch.finfo(dtype).eps for dtype in (*_HALVES, torch.float32, torch.float64)}
@@ -104,6 +105,6 @@ def attend_directly(
     }
     attention = _attention(torch.get_num_threads(), _EPSILONS[dtype], *settings)
     arrays, report = attention.forward(tensors)
-    note_report(report)
+    note_report(report, fates_by_epsilon(_EPSILONS[dtype]))
     out = from_array(arrays["out"])
     return out.to(dtype) if dtype in _HALVES else out

@@ -11,7 +11,7 @@ from .. import _native
 from .._arguments import GATES
 from .._checks import window
 from .._recipe import with_length
-from .._report import parse_report
+from .._report import Storing, parse_report
 from .._tensors import Array, Upstream
 from ._bridge import from_native, to_native
 from ._ranks import Ranks
@@ -53,13 +53,14 @@ class StateExchange:
 
     def forward(self) -> dict[str, Tensor]:
         keys = self._gather(self.ranks.together(lambda: self._key_state(False)))
-        return from_native(self.ranks.together(lambda: self.shard.forward(self.inputs, keys)))
+        return from_native(self.ranks.together(lambda: self.shard.forward(self.inputs, keys)), {})
 
     def backward(self, upstream: Upstream) -> dict[str, Tensor]:
         own = self.ranks.together(lambda: (self._key_state(True), self._query_state(upstream)))
         keys, queries = map(self._gather, own)
         return from_native(
-            self.ranks.together(lambda: self.shard.backward(self.inputs, upstream, keys, queries))
+            self.ranks.together(lambda: self.shard.backward(self.inputs, upstream, keys, queries)),
+            {},
         )
 
 
@@ -73,8 +74,8 @@ def _reach(own: range, total: int, arguments: dict[str, Any]) -> range:
 
 
 def spread_gates(arguments: dict[str, Any]) -> dict[str, Tensor]:
-    """The gates in a shape that is the same on all ranks, but for the length."""
-    gates = {name: arguments[name] for name in GATES if arguments[name] is not None}
+    """The gates in a type and a shape that are the same on all ranks, but for the length."""
+    gates = {name: arguments[name].double() for name in GATES if arguments[name] is not None}
     batch, heads, length, _ = arguments["key"].shape
     if any(gate.shape[1] not in (1, heads) for gate in gates.values()):
         heads = arguments["query"].shape[1]
@@ -117,11 +118,26 @@ class KeyExchange:
 
     def forward(self) -> dict[str, Tensor]:
         arrays, own = self.ranks.together(lambda: self.attention.forward(self.inputs))
-        return from_native((arrays, self.report.with_work_of(own)))
+        return from_native((arrays, self.report.with_work_of(own, {})), {})
+
+    def _summed(self, own: _native.Report, dtype: np.dtype[Any]) -> _native.Report:
+        """The report of a backward pass, once each key's gradients are added up over the ranks."""
+        names = ["grad_k", "grad_v", *(f"grad_{gate}" for gate in self.gates)]
+        report = parse_report(own)
+        pairs = [(report.total_bounds[name], report.output_sizes[name]) for name in names]
+        gathered = self.ranks.gather(torch.tensor(pairs, dtype=torch.float64))
+        largest = dict(zip(names, map(tuple, gathered.amax(0).tolist()), strict=True))
+        keys = self.owned[self.ranks.rank]
+        terms = sum(max(keys.start, r.start) < min(keys.stop, r.stop) for r in self.wanted)
+        limits = np.finfo(dtype)
+        adding = Storing(
+            terms, terms * float(limits.eps) / 2, float(limits.tiny), float(limits.max)
+        )
+        return self.report.with_work_of(own, largest).after_storing(dict.fromkeys(names, adding))
 
     def backward(self, upstream: Upstream) -> dict[str, Tensor]:
         arrays, own = self.ranks.together(lambda: self.attention.backward(self.inputs, upstream))
-        gradients = from_native((arrays, self.report.with_work_of(own)))
+        gradients = from_native((arrays, self._summed(own, arrays["grad_k"].dtype)), {})
         # A head that overflowed is NaN throughout. All ranks must skip that step, or none.
         failed = self.ranks.any(gradients["grad_k"][:, :, :1, :1].isnan().any(2, keepdim=True))
         for name in ("grad_k", "grad_v"):

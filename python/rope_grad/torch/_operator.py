@@ -1,4 +1,4 @@
-"""The registered operators. They take four axes, in f32 or f64; a mask has a type of its own."""
+"""The registered operators. They take four axes in f32 or f64; terms of logits may be wider."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,7 +11,8 @@ from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
 from .._arguments import ARGUMENTS, DEFAULTS
-from ._bridge import from_native, to_native, upstream_of
+from ._bridge import from_native, note_fates, to_native, upstream_of
+from ._storing import fates_by_epsilon
 
 _SCHEMA = ", ".join(f"{argument.schema} {argument.name}" for argument in ARGUMENTS)
 # Tensors come first in the table, and the differentiable ones first among them.
@@ -27,8 +28,9 @@ def _by_name(arguments: Sequence[Any]) -> dict[str, Any]:
 
 
 def _forward(*arguments: Any) -> tuple[Tensor, ...]:
-    attention, inputs = to_native(_by_name(arguments))
-    results = from_native(attention.forward(inputs))
+    given = _by_name(arguments)
+    attention, inputs = to_native(given)
+    results = from_native(attention.forward(inputs), fates_by_epsilon(given["input_epsilon"]))
     out = results["out"]
     return out, results["normalizers"], results["lse"] if "lse" in results else out.new_empty(0)
 
@@ -44,7 +46,8 @@ def _backward(*arguments: Any) -> tuple[Tensor, ...]:
         out, normalizers, _ = _forward(*given.values())
     attention, tensors = to_native(given)
     upstream = upstream_of(out, normalizers, grad_out, grad_lse)
-    results = from_native(attention.backward(tensors, upstream))
+    fates = fates_by_epsilon(given["input_epsilon"])
+    results = from_native(attention.backward(tensors, upstream), fates)
     return tuple(
         results[name].to(tensor.dtype) if is_wanted else out.new_empty(0)
         for name, tensor, is_wanted in slots
@@ -113,6 +116,8 @@ class _Forward(_SingleLevelFunction):
         wanted = list(ctx.needs_input_grad[: len(_GRADIENTS)])
         upstream = grad_out, grad_lse if ctx.return_lse else None
         gradients = backward_op(out, normalizers, *upstream, wanted, *inputs, *ctx.settings)
+        if hasattr(ctx, "fates"):
+            note_fates(ctx.fates)
         slots = zip(gradients, wanted, strict=True)
         found = [gradient if is_wanted else None for gradient, is_wanted in slots]
         return *found, *[None] * (len(ARGUMENTS) - len(found))

@@ -1,5 +1,6 @@
 """From the arguments of `scaled_dot_product_attention` to those of the operator."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import torch
@@ -10,10 +11,13 @@ from .._arguments import ARGUMENTS, DEFAULTS, GATES
 from .._checks import count, number, window_sides
 from .._rope import recipe_of
 from ._axes import broadcast
+from ._bridge import note_fates
+from ._storing import Fates
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 # The operator has these, but a caller does not choose them.
 INTERNAL = ("input_epsilon", "forward_only", "dropout_seed", "trains_mask")
+_GRADIENTS = {a.name: a.gradient for a in ARGUMENTS if a.gradient}
 _is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
 
 
@@ -23,8 +27,29 @@ class Call(NamedTuple):
     arguments: dict[str, Any]
     shape: tuple[int, ...]
     dtype: torch.dtype
+    # The caller's own tensors, by name.
+    given: dict[str, Any]
+
+    def _fates(self) -> Fates:
+        """Those of the results that are narrowed or summed on their way to the caller."""
+        working = self.arguments["query"].dtype
+        fates = {} if self.dtype == working else {"out": (self.dtype, working, 1)}
+        for name, gradient in _GRADIENTS.items():
+            own, passed = self.given[name], self.arguments[name]
+            if passed is None or not own.requires_grad:
+                continue
+            stored = own.dtype if own.dtype.itemsize < working.itemsize else working
+            terms = passed.numel() // max(own.numel(), 1)
+            if stored != working or terms > 1:
+                fates[gradient] = (stored, stored if name == "attn_mask" else working, terms)
+        return fates
 
     def restore(self, out: Tensor, lse: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+        if not torch.compiler.is_compiling() and type(out) is Tensor:
+            note_fates(fates := self._fates())
+            if out.grad_fn is not None:
+                with contextlib.suppress(AttributeError):
+                    out.grad_fn.fates = fates  # type: ignore[attr-defined]
         out = out.reshape(self.shape).to(self.dtype)
         return (out, lse.reshape(self.shape[:-1])) if self.arguments["return_lse"] else out
 
@@ -105,6 +130,11 @@ def _for_schema(name: str, schema: str, value: Any) -> Any:
     return bool(value) if schema == "bool" else value
 
 
+def _at_least(terms: Tensor, dtype: torch.dtype) -> Tensor:
+    """The operator rounds wider terms itself, and counts that in its bounds."""
+    return terms.to(torch.promote_types(terms.dtype, dtype))
+
+
 def prepare(query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]) -> Call:
     """`options` are keywords of `attention`."""
     for name, tensor in (("query", query), ("key", key), ("value", value)):
@@ -128,15 +158,16 @@ def prepare(query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]) 
     arguments["query"], arguments["key"], arguments["value"] = tensors
     for name in GATES:
         if arguments[name] is not None:
-            arguments[name] = axes.fold(name, arguments[name].to(working), 1)
+            arguments[name] = axes.fold(name, _at_least(arguments[name], working), 1)
     if sinks is not None:
         if sinks.dim() > 1:
             raise ValueError(f"sinks must have shape [heads], but has {list(sinks.shape)}")
-        arguments["sinks"] = sinks.to(working).reshape(-1)
+        arguments["sinks"] = _at_least(sinks, working).reshape(-1)
     if mask is not None:
         arguments["attn_mask"] = axes.fold("attn_mask", mask, 2)
         arguments["trains_mask"] = mask.requires_grad and torch.is_grad_enabled()
     if arguments["dropout_p"] > 0:
         arguments["dropout_seed"] = _seed_for_both_passes()
     arguments["input_epsilon"] = epsilon
-    return Call(arguments, (*axes.leading, query.shape[-2], value.shape[-1]), dtype)
+    given |= {"query": query, "key": key, "value": value}
+    return Call(arguments, (*axes.leading, query.shape[-2], value.shape[-1]), dtype, given)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _native
 from .._arguments import ARGUMENTS, GATES
-from ._bridge import to_native, upstream_of
+from ._bridge import note_fates, to_native, upstream_of
 from ._exchange import Exchange, KeyExchange, StateExchange, spread_gates
 from ._operator import refuse_second_derivative, refuse_tangents
 from ._prepare import Call, prepare
@@ -35,6 +35,7 @@ class _Sharded(torch.autograd.Function):
         refuse_tangents([gradient for gradient in (grad_out, grad_lse) if gradient is not None])
         out, normalizers, *_ = ctx.saved_tensors
         gradients = ctx.exchange.backward(upstream_of(out, normalizers, grad_out, grad_lse))
+        note_fates(getattr(ctx, "fates", {}))
         return None, *(gradients.get(str(argument.gradient)) for argument in _DIFFERENTIABLE)
 
 

@@ -42,7 +42,7 @@ pub fn run(arguments: &Arguments) -> Result<Summary> {
     // The first run also starts the threads and finds the polynomial.
     run(Method::Polynomial)?;
     let (fast, report, fast_seconds) = run(Method::Polynomial)?;
-    let (exact, _, exact_seconds) = run(Method::Exact)?;
+    let (exact, of_exact, exact_seconds) = run(Method::Exact)?;
 
     let (mut summary, plan, mut measured) = (Summary::default(), &report.plans[0], Map::new());
     summary.line(format!(
@@ -53,27 +53,28 @@ pub fn run(arguments: &Arguments) -> Result<Summary> {
         "unit queries and keys, tolerance 1e-3, threads: {}.\n",
         rayon::current_num_threads()
     ));
+    summary.row("", "proved bound     measured error   largest entry");
+    for ((name, fast), exact) in OUTPUTS.into_iter().zip(fast).zip(exact) {
+        let (error, bound) = (
+            f64::from((fast - exact).fold(0.0, |largest, entry| entry.abs().max(largest))),
+            report.total_bounds[name],
+        );
+        ensure!(
+            error <= bound + of_exact.total_bounds[name],
+            "{name} is off by {error:e}, past its bound of {bound:e}"
+        );
+        let size = report.output_sizes[name];
+        summary.row(name, format!("{bound:<17.1e}{error:<17.1e}{size:.1e}"));
+        measured.insert(name.to_owned(), error.into());
+    }
+    summary.line("");
     summary.row("exact", format!("{exact_seconds:7.3} s"));
     let (degree, features, speedup) = (
         plan.degree.unwrap_or(0),
         plan.features.unwrap_or(0),
         exact_seconds / fast_seconds,
     );
-    summary.row("polynomial", format!("{fast_seconds:7.3} s   {speedup:.1} times as fast, with degree {degree} and {features} features\n"));
-    summary.row("", "measured error   promised bound   largest entry");
-    for ((name, fast), exact) in OUTPUTS.into_iter().zip(fast).zip(exact) {
-        let (error, bound) = (
-            f64::from((fast - exact).fold(0.0, |largest, entry| entry.abs().max(largest))),
-            report.error_bounds[name],
-        );
-        ensure!(
-            error <= bound,
-            "{name} is off by {error:e}, past its bound of {bound:e}"
-        );
-        let size = report.output_sizes[name];
-        summary.row(name, format!("{error:<17.1e}{bound:<17.1e}{size:.1e}"));
-        measured.insert(name.to_owned(), error.into());
-    }
+    summary.row("polynomial", format!("{fast_seconds:7.3} s   {speedup:.1} times as fast, with degree {degree} and {features} features"));
     summary.fields(json!(report));
     summary.fields(json!({"methods": [Method::Exact, Method::Polynomial], "measured_errors": measured, "exact_seconds": exact_seconds, "polynomial_seconds": fast_seconds}));
     Ok(summary)

@@ -1,6 +1,7 @@
 //! `rope-grad grad` and `rope-grad fit`: the paper's problem.
 
 use anyhow::{Context, Result, ensure};
+use rope_grad::Report;
 use rope_grad::ndarray::{Array1, Array2, ArrayD, arr0};
 use rope_grad::paper::{Parameters, Problem, Solver, Weights};
 use serde_json::json;
@@ -145,6 +146,25 @@ impl Job {
         Problem::new(a1, a2, a3, e, &self.weights)
     }
 
+    /// The report with the rounding of [`Self::write`].
+    fn as_written(&self, mut report: Report) -> Report {
+        let names: Vec<_> = report
+            .total_bounds
+            .keys()
+            .copied()
+            .filter(|_| !self.double)
+            .collect();
+        for name in names {
+            report.count_storing(
+                name,
+                1,
+                f64::from(f32::EPSILON) / 2.0,
+                [f32::from_bits(1), f32::MAX].map(f64::from),
+            );
+        }
+        report
+    }
+
     fn write(&self, tensors: &[(&'static str, ArrayD<f64>)], summary: &mut Summary) -> Result<()> {
         if self.double {
             return self.destination.write(
@@ -190,7 +210,7 @@ pub fn grad(arguments: &GradArguments) -> Result<Summary> {
             .progress(progress)
             .gradient(&job.problem()?, &job.parameters)
     })?;
-    summary.report(&result.report, seconds);
+    summary.report(&job.as_written(result.report), seconds);
     summary.row("loss", result.loss);
     summary.fields(json!({"loss": result.loss}));
     let mut tensors = vec![
@@ -235,9 +255,10 @@ pub fn fit(arguments: &FitArguments) -> Result<Summary> {
         Ok::<_, rope_grad::Error>(best)
     })?;
     let (first, steps) = (fit.losses[0], fit.losses.len() - 1);
+    fit.report.total_bounds.retain(|&name, _| name == "loss");
     fit.report.error_bounds.retain(|&name, _| name == "loss");
     fit.report.output_sizes.retain(|&name, _| name == "loss");
-    summary.report(&fit.report, seconds);
+    summary.report(&job.as_written(fit.report), seconds);
     summary.row(
         "loss",
         format!("{first:.6e} to {:.6e} in {steps} steps", fit.losses[steps]),

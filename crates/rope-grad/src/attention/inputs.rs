@@ -24,6 +24,7 @@ pub struct Inputs<'a, T> {
     pub(crate) attn_mask: Option<Mask<'a, T>>,
     /// What earlier tokens of a stream have used.
     pub(crate) earlier_gating: Gating,
+    pub(crate) term_errors: [f64; 2],
 }
 
 /// Whether there is a key bias or a decay, and if the query heads of a key head differ in them.
@@ -51,6 +52,17 @@ impl<'a, T> Inputs<'a, T> {
             sinks: None,
             attn_mask: None,
             earlier_gating: Gating::None,
+            term_errors: [0.0; 2],
+        }
+    }
+
+    /// For fronts that have rounded terms of the logits to this type: how far that moved those of one
+    /// key together, and how far a head's gates, all added up. The bounds count both.
+    #[doc(hidden)]
+    pub fn term_errors(self, term_errors: [f64; 2]) -> Self {
+        Self {
+            term_errors,
+            ..self
         }
     }
 

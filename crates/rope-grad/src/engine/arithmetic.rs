@@ -69,6 +69,19 @@ pub(super) fn all_finite<T: Real>(entries: &[T]) -> bool {
         .fold(true, |finite, entry| finite & (entry.abs() < T::infinity()))
 }
 
+/// The largest size of an entry, or NaN if there is one. The bits of sizes order as sizes do, and
+/// their maximum vectorises.
+#[inline(always)]
+pub(super) fn largest_size<T: Real>(entries: &[T]) -> f64 {
+    if size_of::<T>() == size_of::<u32>() {
+        let bits = bytemuck::cast_slice::<T, u32>(entries).iter();
+        f32::from_bits(bits.fold(0, |top, bits| top.max(bits & (u32::MAX >> 1)))).into()
+    } else {
+        let bits = entries.iter().map(|entry| entry.widen().abs().to_bits());
+        f64::from_bits(bits.fold(0, u64::max))
+    }
+}
+
 /// A query that sees no key has the denominator 0, and gets zeros.
 #[inline(always)]
 pub(super) fn inverse_or_zero(denominator: f64) -> f64 {

@@ -16,8 +16,10 @@ use super::head_backward::{HeadResult, NAMES, Pass};
 use super::mask::MaskGradient;
 use super::reduction::{self, Reduced};
 use super::upstream::Upstream;
+use crate::certificate::{Bound, Upper};
 use crate::memory::{Reserved, entries_of};
-use crate::{Error, Gradients, Inputs, Mask, Real, Report};
+use crate::report::largest_entry;
+use crate::{Error, Gradients, Inputs, Mask, Precision, Real, Report};
 
 /// The memory for [`Gradients`], for inputs whose shapes are checked.
 pub(crate) struct GradientSpace<T> {
@@ -61,7 +63,9 @@ impl<T: Real> Call<'_, T> {
             heads: &heads,
             loss_scaling: self.options.loss_scaling,
         };
-        results.report.measure("out", upstream.saved.out);
+        let observed = heads.iter().map(|head| head.observed);
+        let sizes = [Some(largest_entry(upstream.saved.out)), None];
+        (self.setting()).enter_forward(&mut results.report, plans.iter().zip(observed), sizes);
         let mut of_gate = |which: usize| {
             let Some(gate) = self.inputs.gates()[which].1 else {
                 return Ok(None);
@@ -80,24 +84,22 @@ impl<T: Real> Call<'_, T> {
                 let lines = heads.iter().map(|head| &head.gates[0][..]);
                 let terms = terms.slice_move(s![.., .., 0, ..]);
                 let reduced = reduction::of_gate(NAMES[6], terms, self.heads, lines)?;
-                Some(results.enter(6, reduced)?.insert_axis(Axis(2)))
+                Some(results.enter_with(6, 3, reduced)?.insert_axis(Axis(2)))
             }
-            _ => dense
-                .map(|sums| results.enter(6, Reduced { sums, terms: 1.0 }))
-                .transpose()?,
+            _ => {
+                let [batch, heads, queries, _] = self.inputs.out_shape();
+                let pairs = (batch * heads * queries) as f64 * self.inputs.keys() as f64;
+                dense
+                    .map(|sums| results.enter(6, reduction::of_pairs(sums, pairs)))
+                    .transpose()?
+            }
         };
         Ok(Gradients {
             key_bias,
             log_decay,
             sinks: sinks.transpose()?,
             attn_mask,
-            q: results.enter(
-                0,
-                Reduced {
-                    sums: q,
-                    terms: 1.0,
-                },
-            )?,
+            q: results.enter(0, Reduced::new(q, 1.0, Precision::F64))?,
             k: results.enter(1, reduction::of_copies(NAMES[1], k, self.heads)?)?,
             v: results.enter(2, reduction::of_copies(NAMES[2], v, self.heads)?)?,
             report: results.report,
@@ -170,22 +172,44 @@ struct Results<'a> {
 }
 
 impl Results<'_> {
-    /// Gives gradient number `output` its bound. Heads have checked their own rows, but not sums of them.
     fn enter<T: Real, D: Dimension>(
         &mut self,
         output: usize,
-        Reduced { mut sums, terms }: Reduced<Array<T, D>>,
+        reduced: Reduced<Array<T, D>>,
     ) -> Result<Array<T, D>, Error> {
-        let bounds = self.heads.iter().map(|head| head.bounds[output]);
-        let mut bound = terms.max(1.0) * bounds.fold(0.0, f64::max);
-        if (output >= 3 || terms > 1.0) && !all_finite(entries_of(&mut sums)) {
+        self.enter_with(output, output, reduced)
+    }
+
+    /// Gives gradient number `output` its bound, from the heads' bounds number `term`. Heads have
+    /// checked and measured their own rows, but not sums of them.
+    fn enter_with<T: Real, D: Dimension>(
+        &mut self,
+        output: usize,
+        term: usize,
+        Reduced {
+            mut sums,
+            terms,
+            rounding,
+        }: Reduced<Array<T, D>>,
+    ) -> Result<Array<T, D>, Error> {
+        let stored = Precision::of::<T>();
+        let bounds = self.heads.iter().map(|head| head.bounds[term]);
+        let mut bound = bounds
+            .fold(Bound::default(), Bound::max)
+            .summed(terms, rounding);
+        bound.total = bound.total + Upper::new(stored.least_positive()) * (2.0 * (terms - 1.0));
+        let is_own = output < 3 && terms == 1.0;
+        if !is_own && !all_finite(entries_of(&mut sums)) {
             self.loss_scaling
                 .then_some(())
                 .ok_or(Error::Overflow(NAMES[output]))?;
-            bound = f64::INFINITY;
+            bound = Bound::INFINITE;
         }
-        self.report.error_bounds.insert(NAMES[output], bound);
-        self.report.measure(NAMES[output], sums.view());
+        let size = match is_own {
+            true => (self.heads.iter().map(|head| head.sizes[output])).fold(0.0, f64::max),
+            false => largest_entry(sums.view()),
+        };
+        self.report.enter(NAMES[output], bound, Some(size), stored);
         Ok(sums)
     }
 }

@@ -12,7 +12,7 @@ use super::measure::Size;
 use super::pattern::{Kept, Pattern, Visibility, batch_row};
 use super::rows::{Order, Rows};
 use crate::attention::{Gating, Heads};
-use crate::certificate::Norms;
+use crate::certificate::{Extent, Norms};
 use crate::error::ensure;
 use crate::limits::check_finite;
 use crate::memory::{check_room, with_room};
@@ -279,7 +279,8 @@ impl<T: Real> HeadRows<'_, T> {
     /// The logit of a row's sink, which is −∞ if there is none.
     pub(super) fn sink(&self, row: usize) -> f64 {
         self.inputs.sinks.map_or(f64::NEG_INFINITY, |sinks| {
-            let [_, head, _] = self.place(&self.q.order, row);
+            let [_, first] = first_member(self.index, self.heads, &self.q.order);
+            let head = first + row % self.q.order.group;
             sinks[head.min(sinks.len() - 1)].widen()
         })
     }
@@ -325,6 +326,26 @@ impl<T: Real> HeadRows<'_, T> {
         Err(Error::Overflow("the norm of a row"))
     }
 
+    pub(super) fn extent(&self) -> Extent {
+        let sinks = (0..self.q.order.group)
+            .map(|member| self.sink(member))
+            .filter(|sink| sink.is_finite());
+        Extent {
+            tokens: self.key_tokens() as f64,
+            has_levels: self.gates.is_some(),
+            level_parts: self.gates.map_or([0.0; 2], |gates| gates.largest_parts),
+            elapsed: self
+                .gates
+                .map_or(0.0, |gates| gates.elapsed.parts()[0].abs()),
+            sink: self
+                .inputs
+                .sinks
+                .map(|_| sinks.map(f64::abs).fold(0.0, f64::max)),
+            term_errors: self.inputs.term_errors,
+            is_flushed: Extent::flushes_here(),
+        }
+    }
+
     pub(crate) fn norms(&self, context: &Context<'_>) -> Result<Norms, Error> {
         Ok(self.measure(context)?.norms)
     }
@@ -338,8 +359,11 @@ impl<T: Real> HeadRows<'_, T> {
                 query: queries.norm,
                 key: keys.norm,
                 value: values.norm,
+                query_entry: queries.entry,
+                key_entry: keys.entry,
                 value_entry: values.entry,
                 least_value: values.least,
+                extent: self.extent(),
             },
             has_unit_vectors: queries.is_unit() && keys.is_unit(),
         })

@@ -1,13 +1,16 @@
 //! Upper estimates of the sums down a column of the probabilities, on which the bounds of keys rest:
 //!
 //! ```text
-//! A_j = Σ_i s_ij ‖g_i‖          B_j = Σ_i s_ij m_i
+//! A_j = Σ_i s_ij ‖g_i‖       A′_j = Σ_i s_ij ‖g_i‖ θ_i       B_j = Σ_i s_ij m_i
 //! ```
 //!
-//! Both are attention with the roles exchanged: each key sees the queries that saw it, and those carry
-//! their *masses* `[‖g_i‖, m_i]` over their denominators. Read backwards, a causal pattern is causal
+//! Here `θ_i` is the largest entry that query `i` can have at any turn, over the largest norm.
+//!
+//! All are attention with the roles exchanged: each key sees the queries that saw it, and those carry
+//! their *masses* over their denominators. Read backwards, a causal pattern is causal
 //! again. So the forward kernel computes them, in `f32` and under a majorant of low degree.
 
+use std::f64::consts::FRAC_1_SQRT_2;
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
@@ -21,15 +24,14 @@ use super::call::HeadRows;
 use super::cotangents::Cotangents;
 use super::frame::Frame;
 use super::head::{HeadPlan, Part};
-use super::rows::{block_rows, blocks};
+use super::rows::{Reader, Rows, block_rows, blocks};
 use super::spread::Spread;
-use crate::certificate::{Certificate, UpstreamSize};
+use crate::certificate::{Certificate, Circumstances, ExactKernel, Slopes, Upper, UpstreamSize};
 use crate::factor::Factor;
 use crate::memory::with_room;
-use crate::{Error, Real};
+use crate::planner::MASSES;
+use crate::{Error, Precision, Real, Rope};
 
-/// For the rounding of sums of positive terms.
-const SLACK: f64 = 1.001;
 /// States of masses travel without a gain. Past this size they stay at home, and are not used.
 const LARGEST_TO_TRAVEL: f64 = 1e100;
 
@@ -90,15 +92,18 @@ fn transposed(
     Ok(table)
 }
 
-/// The largest `A_j` under the gain of `g`, and the largest bound on `Σ_i Δγ_ij` under that of `γ`.
+/// The largest `A_j` under the gain of `g`, and the largest bounds on `Σ_i Δγ_ij` and on `Σ_i Δγ_ij θ_i`
+/// under that of `γ`.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Estimate {
-    pub column: f64,
-    pub error: f64,
+    pub column: Upper,
+    pub of_bias: Upper,
+    pub of_key: Upper,
 }
 
 /// What one head's pass needs for an [`Estimate`]. Values are at their size in the kernels.
 pub(super) struct Estimator<'a, T> {
+    plan: &'a HeadPlan,
     cotangents: &'a Cotangents<'a, T>,
     majorant: Expansion,
     frame: Frame,
@@ -110,10 +115,11 @@ pub(super) struct Estimator<'a, T> {
     value_norm: f64,
 }
 
-/// The masses. The second is divided by `δ`, to be of the size of the first.
+/// The masses. The first is `‖g_i‖`, enlarged by the row's own `2η + κ_i` over the least. The second is
+/// that times `θ_i`. The third is divided by `δ`, to be of their size.
 impl<T: Real> Source<f32> for Estimator<'_, T> {
     fn width(&self) -> usize {
-        2
+        MASSES
     }
 
     fn fill(&self, rows: Range<usize>, panel: &mut [f32]) {
@@ -123,22 +129,46 @@ impl<T: Real> Source<f32> for Estimator<'_, T> {
             value_gain,
             ..
         } = *self.cotangents;
-        let Certificate { eta, rho, .. } = self.certificate;
-        let offset = dot(&self.centre, &self.centre).sqrt();
-        let [on_deviation, on_distance, constant] = [
+        let certificate = &self.certificate;
+        let Certificate { errors, eta, .. } = *certificate;
+        // The factors of `a_i`, of a key's distance, of `|h|` and of 1: as they are, and for each unit of `Z_i`.
+        let factors = |forward: Slopes, rest: Slopes, weights: Upper| {
+            let on_distance = weights * (1.0 + FRAC_1_SQRT_2).next_up() + forward.lse;
+            let on_size = weights * 2.0 + forward.lse;
+            [
+                on_distance,
+                on_size,
+                on_size + rest.lse,
+                (forward.out + rest.out) * self.value_norm,
+            ]
+            .map(|factor| factor.over(self.delta).get())
+        };
+        let plain = factors(
+            certificate.of_forward(errors.forward.relative + errors.lost, 0.0),
+            certificate.of_storing() + certificate.of_backward(errors.backward.relative),
             eta,
-            2.0 * (eta + rho),
-            rho * (4.0 * offset + self.value_norm),
-        ]
-        .map(|factor| factor / self.delta);
+        );
+        let flat = certificate.of_forward(errors.forward.flat.grown(certificate.rho), 0.0);
+        let flat = factors(flat, Slopes::default(), Upper::ZERO);
+        let over_least = plain[1].recip();
+        let flatness = errors.flatness.get();
         // The output that is read was rounded.
-        let blur = 2.0 * rho * self.value_norm;
+        let blur = (certificate.blur() * self.value_norm).get();
         let width = self.centre.len();
         let mut grad_out = upstream.grad_out.reader();
         let mut scalars = upstream.reader(gain * value_gain);
+        let mut counts = upstream.head.key_counts(self.plan, rows.clone());
         let mut out = vec![0.0; block_rows(width).min(rows.len()) * width];
-        for block in blocks(rows.clone(), width) {
-            let masses = panel[entries(&block, rows.start, 2)].as_chunks_mut().0;
+        let head = self.head();
+        let mut queries = Rows {
+            order: head.q.order.unturned(),
+            ..head.q
+        }
+        .reader();
+        let mut thetas = Vec::new();
+        for block in blocks(rows.clone(), width.max(head.q.width())) {
+            self.fill_thetas(&mut queries, block.clone(), &mut thetas);
+            let masses = panel[entries(&block, rows.start, MASSES)].as_chunks_mut().0;
             let out = &mut out[..block.len() * width];
             self.cotangents.out.fill(block.clone(), out);
             let grad_out = grad_out.read(block.clone(), &Affine::uniform(gain));
@@ -150,18 +180,26 @@ impl<T: Real> Source<f32> for Estimator<'_, T> {
                         let centre = &self.centre[..width];
                         let vectors = grad_out.chunks_exact(width).zip(out.chunks_exact(width));
                         let numbers = scalars.normalizers.iter().zip(scalars.grad_lse);
-                        for (masses, ((g, out), (&[_, denominator], h))) in
-                            masses.iter_mut().zip(vectors.zip(numbers))
+                        for ((masses, ((g, out), (&[_, denominator], h))), (theta, count)) in masses
+                            .iter_mut()
+                            .zip(vectors.zip(numbers))
+                            .zip(thetas.iter().zip(&mut counts))
                         {
                             let size = dot(g, g).sqrt();
                             let apart = squared_distance(out, centre).sqrt();
-                            let near = (apart - blur).max(0.0);
-                            let deviation = (self.radius.powi(2) - near.powi(2)).max(0.0).sqrt();
-                            let reach =
-                                on_distance * (apart + blur) + on_deviation * deviation + constant;
-                            let mass = size * reach + on_distance * h.abs();
                             let inverse = inverse_or_zero(denominator);
-                            *masses = [(size * inverse) as f32, (mass * inverse) as f32];
+                            let thinness = if count * inverse < flatness {
+                                count * inverse
+                            } else {
+                                flatness
+                            };
+                            let [on_distance, on_size, on_lse, constant] =
+                                [0, 1, 2, 3].map(|part| plain[part] + thinness * flat[part]);
+                            let reach = on_distance * (apart + blur) + constant;
+                            let mass = size * reach + on_lse * h.abs();
+                            let size = size * on_size * over_least;
+                            *masses =
+                                [size, size * theta, mass].map(|mass| (mass * inverse) as f32);
                         }
                     })
                 },
@@ -173,7 +211,7 @@ impl<T: Real> Source<f32> for Estimator<'_, T> {
 impl<'a, T: Real> Estimator<'a, T> {
     /// None if the plan has no majorant, or the values are out of its range.
     pub(super) fn new(
-        plan: &HeadPlan,
+        plan: &'a HeadPlan,
         cotangents: &'a Cotangents<'a, T>,
         certificate: Certificate,
     ) -> Result<Option<Self>, Error> {
@@ -186,6 +224,7 @@ impl<'a, T: Real> Estimator<'a, T> {
         Ok(majorant.map(|majorant| {
             let (centre, radius) = plan.spread.ball(cotangents.value_gain);
             Self {
+                plan,
                 cotangents,
                 majorant,
                 frame: Frame {
@@ -195,7 +234,9 @@ impl<'a, T: Real> Estimator<'a, T> {
                 certificate,
                 delta: plan.delta(),
                 centre,
-                radius,
+                radius: Upper::new(radius)
+                    .grown(cotangents.upstream.head.setting().measuring())
+                    .get(),
                 value_norm: cotangents.value_gain.times(certificate.value_norm),
             }
         }))
@@ -203,6 +244,39 @@ impl<'a, T: Real> Estimator<'a, T> {
 
     fn head(&self) -> &'a HeadRows<'a, T> {
         self.cotangents.upstream.head
+    }
+
+    /// `θ_i` for `rows` of the unturned queries.
+    fn fill_thetas(&self, queries: &mut Reader<'_, T>, rows: Range<usize>, thetas: &mut Vec<f64>) {
+        let width = self.head().q.width();
+        let norm = self.plan.norms.query;
+        let gain = Affine::uniform(Factor::normalizer(norm));
+        let rope = self.head().q.order.rotation.map(|rotation| &rotation.rope);
+        let [turned, pairs] = [1, 2].map(|each| rope.map_or(0, |rope| rope.rotary_dim() / each));
+        let [turned_gain, plain_gain] = [rope.map_or(1.0, Rope::attention_factor), 1.0]
+            .map(|factor| (factor * inverse_or_zero(gain.gain.times(norm))).powi(2));
+        let block = queries.read(rows.clone(), &gain);
+        thetas.clear();
+        thetas.resize(rows.len(), 0.0);
+        let pairs = rope
+            .into_iter()
+            .flat_map(|rope| (0..pairs).map(|pair| rope.pair(pair)));
+        let groups = pairs
+            .map(|pair| (pair, turned_gain))
+            .chain((turned..width).map(|c| ((c, c), plain_gain / 2.0)));
+        for ((a, b), gain) in groups {
+            for (theta, query) in thetas.iter_mut().zip(block.chunks_exact(width)) {
+                let square = gain * (query[a] * query[a] + query[b] * query[b]);
+                *theta = if square > *theta { square } else { *theta };
+            }
+        }
+        thetas.iter_mut().for_each(|theta| *theta = theta.sqrt());
+    }
+
+    /// `κ_i` for a row without rounding from a state.
+    fn least_kappa(&self) -> Upper {
+        let Certificate { errors, kappa, .. } = self.certificate;
+        (errors.forward.relative + errors.lost).grown(kappa)
     }
 
     fn can_travel(&self, columns: UpstreamSize) -> bool {
@@ -269,23 +343,43 @@ impl<'a, T: Real> Estimator<'a, T> {
         let raise = |found: Estimate| {
             let mut largest = largest.lock().unwrap_or_else(PoisonError::into_inner);
             largest.column = largest.column.max(found.column);
-            largest.error = largest.error.max(found.error);
+            largest.of_bias = largest.of_bias.max(found.of_bias);
+            largest.of_key = largest.of_key.max(found.of_key);
         };
         for part in parts {
-            if self.can_travel(part.columns) {
+            if self.can_travel(part.columns.capped) {
                 context.stage(0.0, |context| self.sweep(part, &raise, context))?;
             } else {
                 raise(Estimate::UNKNOWN);
             }
         }
-        let Estimate { column, error } =
-            largest.into_inner().unwrap_or_else(PoisonError::into_inner);
-        // A probability is at most its weight, times 1 + δ, over the computed denominator.
-        let slack = SLACK * (1.0 + self.delta);
+        let Estimate {
+            column,
+            of_bias,
+            of_key,
+        } = largest.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let inflation = self.certificate.inflation().grown(self.shortfall());
         Ok(Estimate {
-            column: slack * column,
-            error: slack * error,
+            column: inflation * column,
+            of_bias: inflation * of_bias,
+            of_key: inflation * of_key,
         })
+    }
+
+    /// By what share sums of positive terms may fall short. The majorant itself makes up for its state.
+    fn shortfall(&self) -> Upper {
+        let setting = self.head().setting();
+        let circumstances = Circumstances {
+            widths: [setting.widths[0], MASSES],
+            ..self.plan.circumstances(&setting)
+        };
+        let kernel = ExactKernel::plain(Precision::F32, 0.0);
+        let errors = circumstances.of_exact(kernel, self.plan.choice.plan.logit_bound);
+        errors
+            .weights
+            .then(errors.forward.relative)
+            .then(setting.measuring())
+            .odds()
     }
 
     fn sweep(
@@ -347,30 +441,40 @@ impl<'a, T: Real> Estimator<'a, T> {
             .map_err(Error::from_kernel)
     }
 
-    /// `totals` are those of `keys` from the last: `[B_j / δ, A_j]`, and a sum that is not needed.
+    /// `totals` are those of `keys` from the last: `[B_j / δ, A′_j, A_j]`, and a sum that is not needed.
     fn of_keys(&self, keys: Range<usize>, totals: &[f32]) -> Estimate {
         let head = self.head();
         let mut reader = head.v.reader();
         let values = reader.read(keys, &Affine::uniform(self.cotangents.value_gain));
         let sums = totals.as_chunks().0.iter().rev();
+        let [eta, kappa] = [self.certificate.eta, self.least_kappa()].map(Upper::get);
         head.v.order.instructions.vectorize(
             #[inline(always)]
             || {
                 with_width!(self.centre.len(), |width| {
-                    let mut largest = Estimate::default();
-                    for (value, &[mass, column, _]) in values.chunks_exact(width).zip(sums) {
-                        let column = f64::from(column);
-                        let apart = squared_distance(value, &self.centre[..width]).sqrt();
-                        let error =
-                            2.0 * (self.certificate.eta + self.certificate.rho) * apart * column
-                                + self.delta * f64::from(mass);
-                        if !error.is_finite() {
+                    let mut largest = [0.0; 3];
+                    for (value, totals) in values.chunks_exact(width).zip(sums) {
+                        let [mass, weighted, column, _] =
+                            <[f32; MASSES + 1]>::map(*totals, f64::from);
+                        let square = squared_distance(value, &self.centre[..width]);
+                        let slope = (eta + kappa) * square.sqrt()
+                            + eta * (square + self.radius.powi(2)).sqrt();
+                        let own = [
+                            column,
+                            slope * column + self.delta * mass,
+                            slope * weighted + self.delta * mass,
+                        ];
+                        if !(own[1] + own[2]).is_finite() {
                             return Estimate::UNKNOWN;
                         }
-                        largest.column = largest.column.max(column);
-                        largest.error = largest.error.max(error);
+                        largest = [0, 1, 2].map(|part| own[part].max(largest[part]));
                     }
-                    largest
+                    let [column, of_bias, of_key] = largest.map(Upper::new);
+                    Estimate {
+                        column,
+                        of_bias,
+                        of_key,
+                    }
                 })
             },
         )
@@ -379,7 +483,8 @@ impl<'a, T: Real> Estimator<'a, T> {
 
 impl Estimate {
     pub(super) const UNKNOWN: Self = Self {
-        column: f64::INFINITY,
-        error: f64::INFINITY,
+        column: Upper::INFINITE,
+        of_bias: Upper::INFINITE,
+        of_key: Upper::INFINITE,
     };
 }

@@ -8,17 +8,13 @@
 
 use std::ops::Range;
 
-use rayon::prelude::*;
-use rope_kernels::job::{Source, Spans, entries};
-use rope_kernels::{Context, with_width};
+use rope_kernels::job::{Source, entries};
+use rope_kernels::with_width;
 
 use super::arithmetic::{Affine, convert, dot, inverse_or_zero};
-use super::head::HeadPlan;
-use super::measure::shares;
 use super::rows::{Rows, block_rows, blocks};
 use super::upstream::UpstreamRows;
 use crate::Real;
-use crate::certificate::{UpstreamSize, probability_cap};
 use crate::factor::Factor;
 
 pub(super) struct Cotangents<'a, T> {
@@ -74,68 +70,5 @@ pub(super) fn shifts<'a, T>(upstream: &UpstreamRows<'a, T>) -> Rows<'a, f64> {
     Rows {
         view: (upstream.normalizers.view).slice_move(ndarray::s![.., .., ..1]),
         ..upstream.normalizers
-    }
-}
-
-impl<T: Real> UpstreamRows<'_, T> {
-    /// What the queries `rows` hand to any one key under a polynomial. Each key has one segment.
-    pub(super) fn columns(
-        &self,
-        plan: &HeadPlan,
-        spans: Spans<'_>,
-        mut rows: Range<usize>,
-        context: &Context<'_>,
-    ) -> UpstreamSize {
-        let largest_weight = plan.choice.plan.logit_bound.exp();
-        let mut largest = UpstreamSize::default();
-        while plan.delta() > 0.0 && !rows.is_empty() {
-            let start = spans.at(rows.start).start;
-            let end = spans.first_not(&rows, |span| span.start == start);
-            let terms = shares(rows.start..end, context)
-                .map(|rows| self.sum_columns(largest_weight, plan.delta(), rows));
-            let terms: Vec<_> = terms.collect();
-            largest = largest.max(
-                terms
-                    .into_iter()
-                    .fold(UpstreamSize::default(), UpstreamSize::plus),
-            );
-            rows.start = end;
-        }
-        largest
-    }
-
-    pub(super) fn sum_columns(
-        &self,
-        largest_weight: f64,
-        delta: f64,
-        rows: Range<usize>,
-    ) -> UpstreamSize {
-        let width = self.grad_out.width();
-        let gain = Affine::uniform(Factor::normalizer(self.out_size.entry));
-        let mut grad_out = self.grad_out.reader();
-        let mut scalars = self.reader(Factor::ONE);
-        let mut sums = UpstreamSize::default();
-        for block in blocks(rows, width) {
-            let grad_out = grad_out.read(block.clone(), &gain);
-            let scalars = scalars.read(block);
-            let numbers = scalars.normalizers.iter().zip(scalars.grad_lse);
-            self.out.order.instructions.vectorize(
-                #[inline(always)]
-                || {
-                    with_width!(width, |width| {
-                        let grad_out = grad_out.chunks_exact(width);
-                        for (g, (&[_, denominator], h)) in grad_out.zip(numbers) {
-                            if denominator != 0.0 {
-                                let cap = probability_cap(largest_weight, delta, denominator);
-                                sums.out += cap * dot(g, g).sqrt();
-                                sums.lse += cap * h.abs();
-                            }
-                        }
-                    })
-                },
-            );
-        }
-        sums.out = gain.gain.recip().times(sums.out);
-        sums
     }
 }

@@ -40,6 +40,16 @@ pub(super) struct Stretch {
 }
 
 impl Stretch {
+    /// The most slots that one running sum passes.
+    pub(super) fn longest(&self) -> usize {
+        let ends = self.anchors.iter().map(|anchor| anchor.slot);
+        let starts = std::iter::once(self.start).chain(ends.clone());
+        ends.zip(starts)
+            .map(|(end, start)| end - start)
+            .max()
+            .unwrap_or(0)
+    }
+
     /// Turns the terms `h_t − grad_key_bias_t` into `D_t`.
     pub(super) fn sum(&self, terms: &mut [f64]) {
         for (index, right) in self.anchors.iter().enumerate().rev() {
@@ -98,21 +108,10 @@ impl<'a, T: Real> Memory<'a, T> {
         })
     }
 
-    /// No key, and so no gate, has more rows than this. One more stands for all that is below rounding.
-    pub(super) fn overlap(&self) -> f64 {
-        let mut end = 0;
-        let mut most = self.reaching_out;
-        for (query, span) in self.spans.iter().enumerate() {
-            while self
-                .spans
-                .get(end)
-                .is_some_and(|later| later.start < span.end)
-            {
-                end += 1;
-            }
-            most = end.saturating_sub(query).max(most);
-        }
-        (most * self.head.q.order.group + 1) as f64
+    /// No key, and so no gate, has more rows than this within the margin.
+    pub(super) fn overlap(&self) -> usize {
+        let queries = skipping::overlap(self.spans.iter().copied()).max(self.reaching_out);
+        queries * self.head.q.order.group
     }
 
     /// The anchors of a part, given its job and the states that the kernels got.

@@ -3,7 +3,6 @@
 //! Nothing is measured or scaled in advance. Where the results then show NaN, a broken bound or
 //! numbers near the ends of their range, this gives up, and the general pass scales or names them.
 
-use std::collections::BTreeMap;
 use std::f64::consts::{LN_2, LOG2_E};
 use std::ops::{Range, RangeInclusive};
 use std::sync::{Mutex, PoisonError};
@@ -12,10 +11,11 @@ use rope_kernels::blocking::FEW_BLOCK_KEYS;
 use rope_kernels::job::{Span, runs};
 use rope_kernels::{FewKernel, FewPairs};
 
-use super::arithmetic::{Affine, all_finite, dot, inverse_or_zero};
+use super::arithmetic::{Affine, all_finite, dot, inverse_or_zero, largest_size};
 use super::call::{Call, HeadRows};
+use super::errors::LEAST_OF_FEW;
 use crate::attention::Gating;
-use crate::certificate::Norms;
+use crate::certificate::{Norms, Upper, gamma};
 use crate::memory::{entries_of, with_room, zero_vector, zeros};
 use crate::planner::exact_plan;
 use crate::{Attention, Error, Forward, Inputs, Method, Plan, Precision, Real, Report};
@@ -27,9 +27,9 @@ const STRETCH: usize = 8 * FEW_BLOCK_KEYS;
 /// Fewer entries of keys and values than this are read before another thread would wake.
 const SHARED_FROM: usize = 1 << 18;
 /// Norms and outputs whose products and squares stay well within `f32`.
-const ORDINARY: RangeInclusive<f64> = 1e-15..=1e15;
-/// For the rounding of a key's norm, which is summed in the type of the input.
-const NORM_SLACK: f64 = 1.0 + 1e-5;
+const ORDINARY: RangeInclusive<f64> = LEAST_OF_FEW..=1.0 / LEAST_OF_FEW;
+/// What follows the rows of a piece: the largest `‖q‖²`, `‖k‖²` and entry of a value.
+const SIZES: usize = 3;
 
 /// Runs some work on this thread, and on others at once. It is told how many in all could be of use.
 pub(crate) type Crew<'a> = &'a dyn Fn(usize, &(dyn Fn() + Sync));
@@ -97,7 +97,7 @@ struct Worker<T> {
 }
 
 impl<T: Real> Worker<T> {
-    /// `piece` gets one row for each query, and then the largest `‖q‖²` and `‖k‖²`.
+    /// `piece` gets one row for each query, and then its [`SIZES`].
     fn run(
         &mut self,
         head: &HeadRows<'_, T>,
@@ -105,7 +105,7 @@ impl<T: Real> Worker<T> {
         keys: Range<usize>,
         piece: &mut [f64],
     ) -> Result<(), Error> {
-        let [totals @ .., query_square, key_square] = piece else {
+        let [totals @ .., query_square, key_square, value_entry] = piece else {
             return Ok(());
         };
         let widths @ [width, value_width] = [head.k.width(), head.v.width()];
@@ -136,11 +136,12 @@ impl<T: Real> Worker<T> {
                 upcoming: head.k.lent(&next).unwrap_or_default(),
                 values: head.v.lent_or_packed(block, &mut self.values),
             };
-            let square = self
+            let [square, entry] = self
                 .kernel
                 .run(&pairs, &mut self.sums)
                 .map_err(Error::from_kernel)?;
             *key_square = larger(*key_square, square.widen());
+            *value_entry = larger(*value_entry, entry.widen());
             let parts = self.sums.chunks_exact(value_width + 2);
             head.options.instructions.vectorize(
                 #[inline(always)]
@@ -176,7 +177,7 @@ impl<T: Real> Call<'_, T> {
         let stretches = longest.div_ceil(STRETCH).max(1);
         let shape @ [batch, query_heads, queries, value_width] = self.inputs.out_shape();
         let rows = self.heads.group() * queries;
-        let piece = rows * (value_width + 2) + 2;
+        let piece = rows * (value_width + 2) + SIZES;
         let mut pieces = zero_vector("the sums", count * stretches * piece)?;
         let is_large = count * longest * (self.heads.widths[0] + value_width) >= SHARED_FROM;
         let crew = Some(crew).filter(|_| is_large && count * stretches > 1);
@@ -187,6 +188,8 @@ impl<T: Real> Call<'_, T> {
         let lse = (self.options.return_lse).then(|| zeros("lse", [batch, query_heads, queries]));
         let mut lse = lse.transpose()?;
         let mut plans = with_room("the plans of all heads", count)?;
+        let mut norms = Norms::default();
+        let mut logit_bound = 0.0;
         let results = (self.split(entries_of(&mut out)))
             .zip(self.split(entries_of(&mut normalizers)))
             .zip(self.split(lse.as_mut().map(entries_of).unwrap_or_default()));
@@ -194,33 +197,38 @@ impl<T: Real> Call<'_, T> {
             heads().zip(self.split(&mut pieces)).zip(results)
         {
             let (total, later) = pieces.split_at_mut(piece);
-            let (total, squares) = total.split_at_mut(piece - 2);
+            let (total, sizes) = total.split_at_mut(piece - SIZES);
             for (parts, own) in later
                 .chunks_exact(piece)
-                .map(|other| other.split_at(piece - 2))
+                .map(|other| other.split_at(piece - SIZES))
             {
                 (total
                     .chunks_exact_mut(value_width + 2)
                     .zip(parts.chunks_exact(value_width + 2)))
                 .for_each(|(total, part)| join(total, part));
-                (squares.iter_mut().zip(own))
-                    .for_each(|(square, &own)| *square = larger(*square, own));
+                (sizes.iter_mut().zip(own)).for_each(|(size, &own)| *size = larger(*size, own));
             }
-            match self.plan_of(&head, squares) {
-                Some(plan) if divide(&head, total, out, normalizers, lse) => plans.push(plan),
-                _ => return Ok(None),
+            let Some((plan, reached)) = self.plan_of(&head, sizes) else {
+                return Ok(None);
+            };
+            if !divide(&head, total, out, normalizers, lse) {
+                return Ok(None);
             }
+            plans.push(plan);
+            logit_bound = reached.max(logit_bound);
+            norms = norms.join(Norms {
+                value_entry: sizes[2],
+                extent: head.extent(),
+                ..Norms::default()
+            });
         }
-        let names = ["out", "lse"]
-            .into_iter()
-            .take(1 + usize::from(lse.is_some()));
-        let report = Report {
-            plans,
-            error_bounds: names.map(|name| (name, 0.0)).collect(),
-            output_sizes: BTreeMap::new(),
-            scale: self.scale,
-            rope: self.rotation.as_ref().map(|rotation| rotation.rope.clone()),
-        };
+        norms.extent.tokens = longest as f64;
+        let finite = lse.iter().flatten().filter(|lse| lse.is_finite());
+        let lse_size = finite.map(|lse| lse.widen().abs()).fold(0.0, f64::max);
+        let out_size = (self.options.instructions).vectorize(|| largest_size(entries_of(&mut out)));
+        let rope = self.rotation.as_ref().map(|rotation| rotation.rope.clone());
+        let mut report = Report::new(plans, self.scale, rope);
+        (self.setting()).enter_few(&mut report, &norms, logit_bound, [out_size, lse_size]);
         self.progress.advance(1.0)?;
         Ok(Some(Forward {
             out,
@@ -266,8 +274,8 @@ impl<T: Real> Call<'_, T> {
         outcome.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// None unless the norms with these squares are ordinary, and keep a stated bound.
-    fn plan_of(&self, head: &HeadRows<'_, T>, squares: &[f64]) -> Option<Plan> {
+    /// The plan and the largest logit, if the norms with these squares are ordinary, and keep a stated bound.
+    fn plan_of(&self, head: &HeadRows<'_, T>, squares: &[f64]) -> Option<(Plan, f64)> {
         let [query, key] = [squares[0], squares[1]].map(f64::sqrt);
         let scaled = self.scale.abs() * query;
         let has_keys = !head.k.order.rows().is_empty();
@@ -277,12 +285,26 @@ impl<T: Real> Call<'_, T> {
         {
             return None;
         }
+        // Keys are narrowed, and their squares summed, in the type of the input.
+        let [width, _] = self.heads.widths;
+        let key = Upper::new(key)
+            .grown(gamma((width + 2) as f64, Precision::of::<T>()))
+            .get();
+        let reached = Norms {
+            query,
+            key,
+            ..Norms::default()
+        }
+        .logit_bound(self.scale, width);
         let bound = match self.options.widened_logit_bound() {
-            Some(stated) if scaled * key * NORM_SLACK > stated => return None,
-            stated => stated.unwrap_or(scaled * key * NORM_SLACK),
+            Some(stated) if reached > stated => return None,
+            stated => stated.unwrap_or(reached),
         };
         let reason = "there are few queries, so the keys are read just once";
-        Some(exact_plan(Precision::of::<T>(), bound, reason.to_owned()))
+        Some((
+            exact_plan(Precision::of::<T>(), bound, reason.to_owned()),
+            reached,
+        ))
     }
 }
 

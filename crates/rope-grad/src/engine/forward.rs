@@ -13,6 +13,7 @@ use super::sinks::Sinks;
 use super::target::Target;
 use crate::factor::Factor;
 use crate::memory::{Reserved, entries_of};
+use crate::report::largest_entry;
 use crate::{Attention, Error, Forward, Inputs, Real};
 
 /// The memory for a [`Forward`]. It is taken first, so that a call too large fails before it reads.
@@ -49,7 +50,7 @@ impl<T: Real> Call<'_, T> {
         let outputs = (self.split(entries_of(&mut out)))
             .zip(self.split(entries_of(&mut normalizers)))
             .zip(self.split(lse.as_mut().map(entries_of).unwrap_or_default()));
-        self.each_planned_head(
+        let heads = self.each_planned_head(
             plans,
             false,
             outputs,
@@ -64,16 +65,26 @@ impl<T: Real> Call<'_, T> {
                 };
                 let parts = parts(head.index);
                 in_precision!(plan, forward_head(head, plan, &parts, &outputs, context))?;
-                outputs.out.check_finite("out")?;
-                match outputs.normalizers.filter(|_| !lse.is_empty()) {
-                    Some(normalizers) => head.write_lse(plan, &normalizers, lse),
-                    None => Ok(()),
+                let size = outputs.out.checked_size("out")?;
+                if let Some(normalizers) = outputs.normalizers.as_ref().filter(|_| !lse.is_empty())
+                {
+                    head.write_lse(plan, normalizers, lse)?;
                 }
+                drop(outputs);
+                Ok((
+                    size,
+                    head.observe(plan, normalizers.iter().step_by(2).copied()),
+                ))
             },
         )?;
         let mut report = self.report(plans);
-        report.measure("out", out.view());
-        lse.iter().for_each(|lse| report.measure("lse", lse.view()));
+        let out_size = heads.iter().map(|&(size, _)| size).fold(0.0, f64::max);
+        let sizes = [
+            Some(out_size),
+            lse.as_ref().map(|lse| largest_entry(lse.view())),
+        ];
+        let observed = heads.iter().map(|&(_, observed)| observed);
+        (self.setting()).enter_forward(&mut report, plans.iter().zip(observed), sizes);
         Ok(Forward {
             out,
             lse,

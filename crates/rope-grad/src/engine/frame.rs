@@ -17,7 +17,7 @@ use super::conditioning::Conditioning;
 use super::gains::Gains;
 use super::rows::{Order, Packer, Reader, Rows};
 use crate::Real;
-use crate::certificate::Norms;
+use crate::certificate::{Norms, Upper};
 use crate::factor::Factor;
 use crate::planner::Radii;
 use crate::rope::{Rotation, Turner};
@@ -51,6 +51,42 @@ impl Frame {
             .as_ref()
             .map_or(norms, |found| &found.norms);
         self.query_gain().times(norms.query).abs()
+    }
+
+    /// The least and the largest stretch.
+    fn stretches(&self) -> [f64; 2] {
+        let Some(Conditioning { stretch, .. }) = &self.conditioning else {
+            return [1.0; 2];
+        };
+        [f64::min, f64::max].map(|pick| stretch.iter().copied().fold(stretch[0], pick))
+    }
+
+    /// If keys are centred, at least the norms of the centre and of each key less the centre.
+    pub(super) fn centred_key(&self, norms: &Norms) -> Option<Upper> {
+        let [_, largest] = self.stretches();
+        let centred = Upper::new(self.conditioning.as_ref()?.norms.key) * largest;
+        Some(
+            centred
+                .min(Upper::new(norms.key) * 2.0)
+                .max(Upper::new(norms.key)),
+        )
+    }
+
+    /// How much the way back enlarges what underflows in the kernels, beside the largest query and key.
+    pub(super) fn exposure(&self, norms: &Norms) -> Upper {
+        let [least, largest] = self.stretches();
+        let query = self.query_gain().times(norms.query_entry).abs();
+        let key = self.gains.key.times(norms.key_entry);
+        let over = |stretch: Upper, size: f64| {
+            if size > 0.0 {
+                stretch.over(size)
+            } else {
+                Upper::ZERO
+            }
+        };
+        over(Upper::ONE.over(least), query)
+            .max(over(Upper::new(largest), key))
+            .max(Upper::ONE)
     }
 
     pub(super) fn queries<'a, T: Real>(&self, q: Rows<'a, T>) -> Packer<'a, T> {

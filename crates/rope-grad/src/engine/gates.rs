@@ -38,6 +38,8 @@ pub(crate) struct Gates {
     clocks: Vec<Level>,
     /// The clock after the last key. It is 0 before the first.
     pub elapsed: Level,
+    /// The largest size of a level's high part, and of anything that was summed as a low part.
+    pub(super) largest_parts: [f64; 2],
     /// In tokens.
     pub cuts: Vec<usize>,
     /// The tokens whose gates were read.
@@ -128,6 +130,7 @@ impl Gates {
             queries: Vec::new(),
             clocks: with_room(NAME, slots.len())?,
             elapsed: Level::ZERO,
+            largest_parts: [0.0; 2],
             cuts: Vec::new(),
             reach: sight.reach,
             visible_pairs: pairs(sight.spans.iter().copied()),
@@ -152,6 +155,7 @@ impl Gates {
                 let (sum, error) = two_sum(clock, gate);
                 clock = sum;
                 remainder += error;
+                gates.note([0.0, remainder]);
             } else {
                 gates.cuts.push(token);
             }
@@ -167,9 +171,10 @@ impl Gates {
                 false => two_sum(bias.at(token), of_mask),
             };
             if term.is_finite() {
-                gates
-                    .keys
-                    .push(Level::sum(term, -clock).plus(rest - remainder));
+                let level = Level::sum(term, -clock).plus(rest - remainder);
+                gates.note([term, rest]);
+                gates.note(level.parts());
+                gates.keys.push(level);
                 gates.list.iter_mut().for_each(|list| list.push(token));
             } else if term != f64::NEG_INFINITY {
                 let index = bias.index(token);
@@ -188,6 +193,17 @@ impl Gates {
         }
         gates.queries = negated_tops(&gates.keys, gates.apply(sight).spans)?;
         Ok(gates)
+    }
+
+    #[inline(always)]
+    fn note(&mut self, parts: [f64; 2]) {
+        for (largest, part) in self.largest_parts.iter_mut().zip(parts) {
+            *largest = if part.abs() > *largest {
+                part.abs()
+            } else {
+                *largest
+            };
+        }
     }
 
     fn narrowed_spans(&self, sight: Sight<'_>, first_slot: usize) -> Result<Vec<Span>, Error> {

@@ -1,6 +1,5 @@
 //! One head with its plan, as jobs for the kernels.
 
-use std::collections::BTreeMap;
 use std::f64::consts::LOG2_E;
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,7 +18,7 @@ use super::masked_levels::{LevelledMask, MaskedLevels};
 use super::skipping;
 use super::spread::Spread;
 use super::trimmed::Trimmed;
-use crate::certificate::{Certificate, Norms, UpstreamSize, eta, product, rotation_allowance};
+use crate::certificate::{Columns, Norms, Upper};
 use crate::planner::{Choice, Request, Workload};
 use crate::{Error, Method, Precision, Real, Report};
 
@@ -45,15 +44,15 @@ pub(crate) struct HeadPlan {
 impl<T: Real> Call<'_, T> {
     /// What a head with these norms asks of the planner.
     pub(crate) fn request(&self, norms: &Norms, workload: Workload) -> Result<Request, Error> {
-        let reached = norms.logit_bound(self.scale);
-        // Norms are rounded too.
-        let logit_bound = (self.options.widened_logit_bound()).unwrap_or(reached * (1.0 + 1e-12));
+        let reached = norms.logit_bound(self.scale, self.heads.widths[0]);
+        let logit_bound = (self.options.widened_logit_bound()).unwrap_or(reached);
         if let Some(stated) = self.options.logit_bound.filter(|_| reached > logit_bound) {
             return Err(Error::LogitBound { stated, reached });
         }
         Ok(Request {
             needs_exact: self.needs_exact,
             needs_double: values_need_double(norms),
+            circumstances: self.setting().circumstances(norms.extent.has_levels),
             ..Request::new(self.options, workload, logit_bound, Precision::of::<T>())
         })
     }
@@ -85,11 +84,12 @@ impl<T: Real> Call<'_, T> {
         // Both rules for skipping rest on keys that a dense mask may hide.
         if let Some(mask) = self.inputs.dense_mask() {
             let spans = Trimmed::rising(head.table.iter().copied(), head.table.len())?;
-            return Ok(HeadPlan {
-                trimmed: Some(Arc::new(spans)),
-                masked_levels: Some(Arc::new(MaskedLevels::new(head, gates, mask)?)),
-                ..plan_for(1.0)?
-            });
+            let levels = MaskedLevels::new(head, gates, mask)?;
+            let mut plan = plan_for(1.0)?;
+            levels.widen(&mut plan.norms.extent.level_parts);
+            plan.trimmed = Some(Arc::new(spans));
+            plan.masked_levels = Some(Arc::new(levels));
+            return Ok(plan);
         }
         // A polynomial that beats the exact method at its luckiest needs no closer look.
         let lucky = skipping::margin(0.0, 1, Precision::of::<T>());
@@ -161,11 +161,8 @@ impl<T: Real> Call<'_, T> {
         let shrunk = conditioning.as_ref().map_or(norms, |found| found.norms);
         let mut request = plain;
         if conditioning.is_some() {
-            request.logit_bound =
-                product([self.scale.abs(), shrunk.query, shrunk.key, 1.0 + 1e-12]);
-            if self.rotation.is_some() {
-                request.extra_allowance = rotation_allowance(plain.logit_bound);
-            }
+            request.logit_bound = shrunk.logit_bound(self.scale, self.heads.widths[0]);
+            request.circumstances.uncentred_bound = Some(plain.logit_bound);
         }
         let spherical = Request {
             unit_scale: Some(self.scale.abs()),
@@ -228,18 +225,14 @@ impl<T: Real> Call<'_, T> {
         })
     }
 
-    /// The plans, with the bounds of the forward pass.
+    /// The plans and settings, without any output.
     pub(crate) fn report(&self, plans: &[HeadPlan]) -> Report {
-        let largest = |bound: fn(&HeadPlan) -> f64| plans.iter().map(bound).fold(0.0, f64::max);
-        let out = ("out", largest(|plan| plan.out_bound(Precision::of::<T>())));
-        let lse = (self.options.return_lse).then(|| ("lse", largest(HeadPlan::lse_bound)));
-        Report {
-            plans: plans.iter().map(|plan| plan.choice.plan.clone()).collect(),
-            error_bounds: std::iter::once(out).chain(lse).collect(),
-            output_sizes: BTreeMap::new(),
-            scale: self.scale,
-            rope: self.rotation.as_ref().map(|rotation| rotation.rope.clone()),
-        }
+        let plans = plans.iter().map(|plan| plan.choice.plan.clone()).collect();
+        Report::new(
+            plans,
+            self.scale,
+            self.rotation.as_ref().map(|rotation| rotation.rope.clone()),
+        )
     }
 }
 
@@ -287,29 +280,6 @@ impl HeadPlan {
         }
     }
 
-    /// For a pass in which storing a row rounds it by this share of `ν`.
-    pub(super) fn certificate(&self, storing: f64) -> Certificate {
-        let delta = self.delta();
-        let rounding = (self.choice.approximation.as_ref()).map_or(0.0, |chosen| chosen.rounding);
-        Certificate {
-            eta: (delta - rounding) / (1.0 - delta),
-            rho: if delta > 0.0 {
-                (rounding + storing) / (1.0 - delta)
-            } else {
-                0.0
-            },
-            value_norm: self.norms.value,
-            radius: self.spread.radius_over(self.norms.value),
-        }
-    }
-
-    fn out_bound(&self, stored: Precision) -> f64 {
-        let certificate = self.certificate(stored.unit_roundoff());
-        let entry = self.norms.value_entry;
-        let centred = certificate.eta * self.spread.half_range() + certificate.rho * entry;
-        centred.min(eta(self.delta()) * entry)
-    }
-
     /// How far below a row's highest level the keys are lost in the rounding of this plan. It
     /// allows for 2³² of them, as a shard has only a part of its sequence.
     pub(super) fn margin(&self) -> f64 {
@@ -317,14 +287,10 @@ impl HeadPlan {
         skipping::margin(plan.logit_bound, u32::MAX as usize, plan.precision)
     }
 
-    /// `|ln(1 ± δ)| ≤ η`. What centring took out comes back rounded.
-    fn lse_bound(&self) -> f64 {
-        match self.frame.centre() {
-            Some(_) if self.delta() > 0.0 => {
-                eta(self.delta()) + rotation_allowance(self.norms.logit_bound(self.frame.scale))
-            }
-            _ => eta(self.delta()),
-        }
+    /// The probability of all keys of a row that lie beyond the [`Self::margin`].
+    pub(super) fn beyond_margin(&self) -> Upper {
+        Upper::new(self.choice.plan.precision.unit_roundoff()).over(f64::from(u32::MAX / 2))
+            * self.norms.extent.tokens
     }
 
     pub(crate) fn expansion(&self) -> Result<&Expansion, Error> {
@@ -344,7 +310,7 @@ pub(crate) struct Part<'a> {
     pub tokens: Range<usize>,
     pub carried: Carried<'a>,
     /// Those of the carried queries.
-    pub columns: UpstreamSize,
+    pub columns: Columns,
     /// Their state under the majorant, or nothing.
     pub masses: &'a [f64],
     /// The states include the part's own tokens.
@@ -366,7 +332,7 @@ impl Part<'_> {
         Self {
             tokens: 0..usize::MAX,
             carried: Carried::default(),
-            columns: UpstreamSize::default(),
+            columns: Columns::default(),
             masses: &[],
             complete: false,
             keys_so_far: None,

@@ -3,26 +3,30 @@
 use std::ops::Range;
 
 use rayon::prelude::*;
-use rope_kernels::job::{Backward, PairSink, Slice, Source, entries};
-use rope_kernels::{Carried, Context};
+use rope_kernels::job::{Backward, Masses, PairSink, Slice, Source, entries};
+use rope_kernels::{Carried, Context, chains};
 
-use super::arithmetic::{Affine, convert};
-use super::bounds::Evidence;
+use super::arithmetic::{Affine, convert, largest_size};
+use super::bounds::{Decay, Evidence};
 use super::call::HeadRows;
 use super::cotangents::{Cotangents, shifts};
 use super::decay_gradient::{Memory, Stretch};
+use super::errors::Observed;
+use super::few;
 use super::forward::Outputs;
 use super::frame::{Frame, WayBack};
-use super::gains::{BackwardGains, values_need_double};
+use super::gains::BackwardGains;
 use super::head::{HeadPlan, Part, in_precision};
 use super::mask::MaskGradient;
 use super::measure::shares;
 use super::row_sums::RowSums;
 use super::rows::{block_rows, blocks};
 use super::sinks::Sinks;
+use super::skipping;
 use super::target::Target;
+use super::trimmed::Trimmed;
 use super::upstream::UpstreamRows;
-use crate::certificate::{UpstreamSize, bears_rounding, is_unbearable, storing_error};
+use crate::certificate::{Bound, Upper, UpstreamSize, gamma};
 use crate::factor::Factor;
 use crate::memory::{with_room, zero_vector};
 use crate::{Error, Precision, Real};
@@ -37,10 +41,19 @@ pub(super) const NAMES: [&str; 7] = [
     "grad_attn_mask",
 ];
 
+/// The sums of so many panels of queries are added in the stored type. More would round more, and are added in `f64`.
+const MOST_PANELS: usize = 17;
+
+/// From this width of a key and its value together, summing the masses costs the exact kernel little.
+const WIDE_HEAD: usize = 48;
+
 /// What one head returns besides its rows.
 pub(super) struct HeadResult {
     /// In the order of [`NAMES`].
-    pub bounds: [f64; 7],
+    pub bounds: [Bound; 7],
+    /// The largest entries of the first three.
+    pub sizes: [f64; 3],
+    pub observed: Observed,
     /// The gradients of the bias and of the decay for each key, as far as there are any.
     pub gates: [Vec<f64>; 2],
     /// That of each query head's sink, likewise.
@@ -53,7 +66,12 @@ impl HeadResult {
     pub(super) fn overflowed<T: Real>(head: &HeadRows<'_, T>) -> Self {
         let keys = head.gates.map_or(0, |_| head.key_tokens());
         Self {
-            bounds: [f64::INFINITY; 7],
+            bounds: [Bound::INFINITE; 7],
+            sizes: [0.0; 3],
+            observed: Observed {
+                shift: f64::INFINITY,
+                ..Observed::default()
+            },
             gates: [vec![f64::NAN; keys], vec![f64::NAN; keys]],
             sinks: vec![f64::NAN; head.inputs.sinks.map_or(0, |_| head.q.order.group)],
             has_overflowed: true,
@@ -92,7 +110,9 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
             return Err(Error::Overflow("grad_out"));
         }
         let shared = parts.iter().filter(|part| part.carried.queries.is_some());
-        let carried = shared.map(|part| part.columns).reduce(UpstreamSize::max);
+        let carried = shared
+            .map(|part| part.columns.capped)
+            .reduce(UpstreamSize::max);
         let sizes = carried.unwrap_or_default().max(UpstreamSize {
             out: upstream.out_size.entry,
             lse: upstream.lse_size,
@@ -128,6 +148,8 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
         self.gamma_gain().recip().apply(&mut sinks);
         Ok(HeadResult {
             bounds: sums.bounds,
+            sizes: sums.sizes,
+            observed: sums.observed,
             gates: self.gate_gradients(&sums)?,
             sinks,
             has_overflowed: false,
@@ -137,6 +159,61 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
     /// The kernels' `γ` over the true one.
     fn gamma_gain(&self) -> Factor {
         self.gain * self.plan.frame.gains.value
+    }
+
+    /// A sliding window needs them too, as its rows would all count for every key.
+    fn sums_masses(&self) -> bool {
+        let head = self.head;
+        let slides = head.options.window.left.is_some() || self.plan.trimmed.is_some();
+        self.plan.choice.expansion.is_none()
+            && (slides || head.k.width() + head.v.width() >= WIDE_HEAD)
+    }
+
+    /// The weight of `h − <g, out>` in a row's mass, which makes it about as large as `g`.
+    fn last_weight(&self) -> f64 {
+        if self.upstream.lse_size == 0.0 {
+            return 0.0;
+        }
+        let values = self.plan.frame.gains.value.times(self.plan.norms.value);
+        Factor::normalizer(self.gamma_gain().times(self.upstream.lse_size).max(values)).times(1.0)
+    }
+
+    /// The column sums of `‖g‖` and `|h|`, from those of the masses. `|h|` is at most `|h − <g, out>| + ‖g‖ ‖out‖`.
+    fn columns_of<W: Real>(&self, masses: &[f64], out_norm: Upper) -> UpstreamSize {
+        let [width, rows] =
+            [self.head.v.width(), self.head.q.order.rows().len()].map(|count| count as f64);
+        // Squares underflow, and weights are below 2.
+        let vanished =
+            Upper::new((Precision::of::<W>().least_positive() * width).sqrt()) * rows * 2.0;
+        let largest =
+            Upper::new(largest_size(masses)).grown(gamma(rows, Precision::F64)) + vanished;
+        let on_lse = match self.last_weight() {
+            0.0 => Upper::ZERO,
+            weight => Upper::ONE
+                .over(weight)
+                .max(out_norm.scaled(self.plan.frame.gains.value)),
+        };
+        UpstreamSize {
+            out: largest.scaled(self.gain.recip()).get(),
+            lse: (largest * on_lse).scaled(self.gamma_gain().recip()).get(),
+        }
+    }
+
+    /// The most panels of queries that add to one key's sums.
+    fn panels<W: Real>(&self) -> usize {
+        let head = self.head;
+        let widths = [head.k.width(), head.v.width()];
+        let trimmed = self.plan.trimmed.as_deref();
+        let panels = |queries: usize| {
+            chains::panels::<W>(queries * head.q.order.group, widths)
+                + trimmed.map_or(0, Trimmed::breaks)
+        };
+        match panels(head.table.len()) {
+            few @ ..=MOST_PANELS => few,
+            _ => panels(skipping::overlap(
+                trimmed.map_or(head.table, Trimmed::hull).iter().copied(),
+            )),
+        }
     }
 
     /// The forward pass again, into packed rows of `f64` at the size of the kernels' values.
@@ -158,14 +235,14 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
     }
 
     /// Writes the gradients of the queries, and adds up the kernels' sums for keys, values and
-    /// levels. Returns what the gradient of a decay needs.
+    /// levels, and under the exact method those of the masses. Returns what the gradient of a decay needs.
     fn sum<W: Real, A: Real>(
         &self,
         cotangents: &Cotangents<'_, T>,
         row_sums: &[f64],
         queries: &Target<'_, T>,
         [keys, values]: [&Target<'_, A>; 2],
-        levels: &Target<'_, f64>,
+        [levels, masses]: [&Target<'_, f64>; 2],
     ) -> Result<Vec<Stretch>, Error> {
         let way = self.plan.frame.back_to_queries(self.gain);
         let places = self.head.places();
@@ -174,7 +251,12 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
                 gradient.add(&places, [rows, keys], block, self.gamma_gain().recip())
             }
         });
+        let mass_sink = |rows, sums: &[W]| masses.add(rows, sums);
         let pass = Backward::<W> {
+            masses: self.sums_masses().then(|| Masses {
+                last_weight: W::narrow(self.last_weight()),
+                sink: &mass_sink,
+            }),
             cotangents,
             bias_sink: to_mask.as_ref().map(|sink| sink as PairSink<'_, W>),
             shifts: &shifts(&self.upstream).mapped(Affine::IDENTITY),
@@ -288,7 +370,9 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
 
 /// What is left of a head's pass when its rows are written.
 struct Sums {
-    bounds: [f64; 7],
+    bounds: [Bound; 7],
+    sizes: [f64; 3],
+    observed: Observed,
     /// The kernels' `Σ_i γ_ij` for each kept key, if there are gates.
     levels: Vec<f64>,
     stretches: Vec<Stretch>,
@@ -301,23 +385,29 @@ fn write_rows<T: Real, W: Real>(
     rotation: f64,
 ) -> Result<Sums, Error> {
     let Pass { head, plan, .. } = pass;
-    let stored = Precision::of::<T>();
+    let setting = head.setting();
+    let stored = setting.stored;
+    let is_exact = plan.choice.expansion.is_none();
     let width = head.v.width();
-    let mut storing = storing_error(stored, plan.norms.value_entry, width);
+    let mut storing = plan.storing_error(&setting);
+    let bearable = if is_exact {
+        2.0 * stored.unit_roundoff()
+    } else {
+        plan.bearable_rounding()
+    };
     let saved = (pass.upstream.out).mapped(Affine::uniform(plan.frame.gains.value));
     let recomputed;
     // A shard has sent its queries to others already, with the saved output in them.
-    let out: &dyn Source<f64> =
-        if is_unbearable(storing, stored, plan.delta()) && pass.carried.is_none() {
-            storing = 0.0;
-            recomputed = pass.recomputed_output::<W>()?;
-            &Slice {
-                entries: &recomputed,
-                width,
-            }
-        } else {
-            &saved
-        };
+    let out: &dyn Source<f64> = if storing.get() > bearable && pass.carried.is_none() {
+        storing = Upper::ZERO;
+        recomputed = pass.recomputed_output::<W>()?;
+        &Slice {
+            entries: &recomputed,
+            width,
+        }
+    } else {
+        &saved
+    };
 
     let cotangents = Cotangents {
         upstream: &pass.upstream,
@@ -332,12 +422,22 @@ fn write_rows<T: Real, W: Real>(
     let gradients = [&keys, &values];
     let order = head.k.order.packed();
     let mut levels = zero_vector(NAMES[3], head.gates.map_or(0, |_| order.rows().len()))?;
-    let level_sums = Target::new(&mut levels, 1, order);
+    let mut masses = zero_vector(
+        "the error bounds",
+        usize::from(pass.sums_masses()) * order.rows().len(),
+    )?;
+    let by_key = [&mut levels, &mut masses].map(|sums| Target::new(sums, 1, order));
+    let mut panels = if is_exact { pass.panels::<W>() } else { 0 };
     let stretches;
-    let fits_stored = bears_rounding(stored, plan.delta()) && !values_need_double(&plan.norms);
-    if size_of::<W>() == size_of::<T>() || fits_stored {
-        stretches =
-            pass.sum::<W, T>(&cotangents, &rows.of_keys, &queries, gradients, &level_sums)?;
+    let stays_short = panels <= MOST_PANELS || stored == Precision::F64;
+    if size_of::<W>() == size_of::<T>() && stays_short || plan.narrows_sums(stored) {
+        stretches = pass.sum::<W, T>(
+            &cotangents,
+            &rows.of_keys,
+            &queries,
+            gradients,
+            by_key.each_ref(),
+        )?;
         pass.finish(gradients, gradients);
     } else {
         let mut key_sums = zero_vector("grad_k", order.rows().len() * keys.width)?;
@@ -346,25 +446,52 @@ fn write_rows<T: Real, W: Real>(
             &Target::new(&mut key_sums, keys.width, order),
             &Target::new(&mut value_sums, width, order),
         ];
-        stretches = pass.sum::<W, f64>(&cotangents, &rows.of_keys, &queries, sums, &level_sums)?;
+        stretches = pass.sum::<W, f64>(
+            &cotangents,
+            &rows.of_keys,
+            &queries,
+            sums,
+            by_key.each_ref(),
+        )?;
+        if size_of::<W>() < size_of::<f64>() {
+            // All those sums together round less than once in `f32`.
+            panels = 1;
+        }
         pass.finish(sums, gradients);
     }
-    for (target, name) in [queries, keys, values].iter().zip(NAMES) {
-        target.check_finite(name)?;
-    }
-    drop(level_sums);
+    let sizes = [
+        queries.checked_size(NAMES[0])?,
+        keys.checked_size(NAMES[1])?,
+        values.checked_size(NAMES[2])?,
+    ];
+    drop(by_key);
+    let observed = Observed {
+        joins: panels.max(pass.context.threads),
+        may_follow_few: few::suits(head.options, head.inputs),
+        ..head.observe(plan, shifts(&pass.upstream).view.iter().copied())
+    };
+    let certificate = plan.for_backward(&setting, observed, pass.carried.is_some(), storing);
+    let out_norm = Upper::new(certificate.value_norm).grown(certificate.blur());
     let evidence = Evidence {
         plan,
         parts: pass.parts,
         cotangents: &cotangents,
-        certificate: plan.certificate(storing),
+        certificate,
         carried: pass.carried,
-        overlap: (pass.memory.as_ref().filter(|_| plan.delta() > 0.0)).map(Memory::overlap),
+        decay: pass.memory.as_ref().map(|memory| Decay {
+            overlap: memory.overlap(),
+            stretch: stretches.iter().map(Stretch::longest).max().unwrap_or(0) * head.q.order.group,
+        }),
+        masses: pass
+            .sums_masses()
+            .then(|| pass.columns_of::<W>(&masses, out_norm)),
         sink_columns: rows.sink_columns,
         rotation,
     };
     Ok(Sums {
         bounds: evidence.bounds(pass.context)?,
+        sizes,
+        observed,
         levels,
         stretches,
         rows,

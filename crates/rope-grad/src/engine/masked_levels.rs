@@ -118,6 +118,13 @@ impl MaskedLevels {
         tops.into_iter().fold(f64::NEG_INFINITY, f64::max)
     }
 
+    /// Raises the largest sizes of the `parts` of levels to those of the rows' tops.
+    pub(super) fn widen(&self, parts: &mut [f64; 2]) {
+        for top in &self.tops {
+            *parts = [0, 1].map(|part| parts[part].max(top[part].abs()));
+        }
+    }
+
     /// `−M_i`.
     pub(super) fn of_row(&self, row: usize) -> Level {
         let [high, low] = self.tops[row];

@@ -27,6 +27,7 @@ pub(crate) mod spread;
 
 pub(crate) mod head;
 
+pub(crate) mod errors;
 mod lse;
 
 mod sinks;
@@ -36,6 +37,7 @@ pub(crate) mod upstream;
 mod cotangents;
 pub(crate) mod few;
 pub(crate) mod forward;
+mod row_weights;
 
 pub(crate) mod token;
 

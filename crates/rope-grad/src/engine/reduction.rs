@@ -4,13 +4,27 @@ use ndarray::{Array1, Array3, Array4, ArrayView3, Axis, Zip};
 
 use super::gates::place_in;
 use crate::attention::Heads;
+use crate::certificate::{Upper, gamma};
 use crate::memory::{Reserved, entries_of, zero_vector};
-use crate::{Error, Real};
+use crate::{Error, Precision, Real};
 
 /// A gradient, and the number of terms in each of its entries.
 pub(super) struct Reduced<A> {
     pub sums: A,
     pub terms: f64,
+    /// The relative error that adding them up gives each term.
+    pub rounding: Upper,
+}
+
+impl<A> Reduced<A> {
+    pub(super) fn new(sums: A, terms: f64, precision: Precision) -> Self {
+        let terms = terms.max(1.0);
+        Self {
+            sums,
+            terms,
+            rounding: gamma(terms - 1.0, precision),
+        }
+    }
 }
 
 /// The gradient of `gate`, from that of each head and key.
@@ -34,10 +48,11 @@ pub(super) fn of_gate<'a, T: Real>(
     }
     let mut gradient = Reserved::new(name, gate.dim())?.zeros();
     (entries_of(&mut gradient).iter_mut().zip(sums)).for_each(|(to, sum)| *to = T::narrow(sum));
-    Ok(Reduced {
-        sums: gradient,
-        terms: terms as f64 / gate.len().max(1) as f64,
-    })
+    Ok(Reduced::new(
+        gradient,
+        terms as f64 / gate.len().max(1) as f64,
+        Precision::F64,
+    ))
 }
 
 /// The gradient of `count` sinks, from that of each head's group.
@@ -51,10 +66,11 @@ pub(super) fn of_sinks<'a, T: Real>(
         sums[terms % count] += term;
         terms += 1;
     }
-    Reduced {
-        sums: sums.mapv(T::narrow),
-        terms: terms as f64 / count.max(1) as f64,
-    }
+    Reduced::new(
+        sums.mapv(T::narrow),
+        terms as f64 / count.max(1) as f64,
+        Precision::F64,
+    )
 }
 
 /// The gradient of keys or values, from that of each of their [`Heads::copies`].
@@ -65,7 +81,7 @@ pub(super) fn of_copies<T: Real>(
 ) -> Result<Reduced<Array4<T>>, Error> {
     let terms = heads.copies as f64;
     if heads.copies == 1 {
-        return Ok(Reduced { sums: all, terms });
+        return Ok(Reduced::new(all, terms, Precision::F64));
     }
     let (batch, _, keys, width) = all.dim();
     let mut sums = Reserved::new(name, (batch, heads.key_heads, keys, width))?.zeros();
@@ -77,5 +93,17 @@ pub(super) fn of_copies<T: Real>(
                 *sum = T::narrow(copies.fold(0.0, |sum, term| sum + term.widen()));
             });
     }
-    Ok(Reduced { sums, terms })
+    let mut reduced = Reduced::new(sums, terms, Precision::F64);
+    // Each copy was stored.
+    reduced.rounding = reduced.rounding.then(gamma(1.0, Precision::of::<T>()));
+    Ok(reduced)
+}
+
+/// The gradient of a dense mask, to which the kernels have added so many `pairs`, in its own type.
+pub(super) fn of_pairs<T: Real>(sums: Array4<T>, pairs: f64) -> Reduced<Array4<T>> {
+    let terms = pairs / sums.len().max(1) as f64;
+    let mut reduced = Reduced::new(sums, terms, Precision::of::<T>());
+    // Each term is narrowed, and has a gain.
+    reduced.rounding = reduced.rounding.then(gamma(2.0, Precision::of::<T>()));
+    reduced
 }

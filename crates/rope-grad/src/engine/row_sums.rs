@@ -6,7 +6,7 @@ use super::call::HeadRows;
 use super::cotangents::Cotangents;
 use super::rows::{block_rows, blocks};
 use super::sinks::Sinks;
-use crate::certificate::UpstreamSize;
+use crate::certificate::{Upper, UpstreamSize};
 use crate::memory::with_room;
 use crate::{Error, Real};
 
@@ -75,8 +75,10 @@ impl RowSums {
             of_keys,
             of_sinks,
             sink_columns: UpstreamSize {
-                out: cotangents.gain.recip().times(largest.out),
-                lse: lse_gain.recip().times(largest.lse),
+                out: Upper::new(largest.out)
+                    .scaled(cotangents.gain.recip())
+                    .get(),
+                lse: Upper::new(largest.lse).scaled(lse_gain.recip()).get(),
             },
         })
     }

@@ -45,7 +45,7 @@ pub(super) fn by_levels<'a>(
     gates: &'a Gates,
     spans: &'a [Span],
     margin: f64,
-) -> impl Iterator<Item = Span> + 'a {
+) -> impl Iterator<Item = Span> + Clone + 'a {
     let mut start = 0;
     (spans.iter().zip(&gates.queries)).map(move |(span, &level)| {
         start = span.start.max(start);
@@ -54,6 +54,20 @@ pub(super) fn by_levels<'a>(
         }
         Span::from(start..span.end)
     })
+}
+
+/// The most of these `spans` that hold any one key, or lie across the gap before it.
+pub(super) fn overlap(spans: impl Iterator<Item = Span> + Clone) -> usize {
+    let mut later = spans.clone().peekable();
+    let mut end: usize = 0;
+    let mut most = 0;
+    for (query, span) in spans.enumerate() {
+        while later.next_if(|later| later.start < span.end).is_some() {
+            end += 1;
+        }
+        most = end.saturating_sub(query).max(most);
+    }
+    most
 }
 
 /// `ln Σ e^level`.

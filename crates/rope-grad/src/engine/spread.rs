@@ -9,12 +9,20 @@ use super::call::HeadRows;
 use super::conditioning::{mean, sample};
 use super::measure::shares;
 use super::rows::{block_rows, blocks};
-use crate::Real;
-use crate::certificate::Norms;
+use crate::certificate::{Norms, Upper, gamma};
 use crate::factor::{Factor, exponent};
+use crate::{Precision, Real};
 
 /// Below that of every number but 0.
 const LEAST_EXPONENT: i32 = -1100;
+
+/// The squares of differences below this vanish, as do entries that far below the unit.
+const VANISHING: f64 = 1e-150;
+
+/// At least the distance whose `square` was summed over `width` channels.
+fn root(square: f64, width: usize) -> Upper {
+    Upper::new(square.sqrt()).grown(gamma((width + 4) as f64, Precision::F64)) + VANISHING
+}
 
 /// A box and a ball that hold all values, in units of `2^exponent`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -79,12 +87,24 @@ impl Spread {
         }
         let apart = squared_distance(&large.centre, &small.centre).sqrt();
         let growth = (apart + small.radius - large.radius) / 2.0;
-        if growth > 0.0 {
-            for (own, other) in large.centre.iter_mut().zip(small.centre) {
-                *own += (other - *own) * (growth / apart);
+        // Whatever centre the rounding gives, the radius is measured from it.
+        let (mut moved, mut left) = (0.0, 0.0);
+        for (own, other) in large.centre.iter_mut().zip(small.centre) {
+            let before = *own;
+            if growth > 0.0 {
+                *own += (other - before) * (growth / apart);
             }
-            large.radius += growth;
+            moved += (*own - before).powi(2);
+            left += (*own - other).powi(2);
         }
+        let width = large.centre.len();
+        let own = Upper::new(large.radius)
+            + if growth > 0.0 {
+                root(moved, width)
+            } else {
+                Upper::ZERO
+            };
+        large.radius = own.max(root(left, width) + small.radius).get();
         large
     }
 
@@ -99,9 +119,10 @@ impl Spread {
     }
 
     /// Half the box's longest side.
-    pub(super) fn half_range(&self) -> f64 {
-        let halves = self.ends.iter().map(|[low, high]| (high - low) / 2.0);
-        self.unit().times(halves.fold(0.0, f64::max))
+    pub(super) fn half_range(&self) -> Upper {
+        let sides = self.ends.iter().map(|[low, high]| high - low);
+        let longest = Upper::new(sides.fold(0.0, f64::max)).grown(gamma(1.0, Precision::F64));
+        ((longest + VANISHING) * 0.5).scaled(self.unit())
     }
 
     /// The centre and the radius, times `gain`.
@@ -114,11 +135,10 @@ impl Spread {
     }
 
     /// The radius over `norm`, which is at least as large.
-    pub(super) fn radius_over(&self, norm: f64) -> f64 {
-        if self.radius == 0.0 {
-            0.0
-        } else {
-            self.radius / self.unit().recip().times(norm)
+    pub(super) fn radius_over(&self, norm: f64) -> Upper {
+        match norm {
+            0.0 => Upper::ZERO,
+            _ => Upper::new(self.radius).over(self.unit().recip().times(norm)),
         }
     }
 }
@@ -182,7 +202,7 @@ impl<T: Real> HeadRows<'_, T> {
                     .map(|c| [of(&lows, c, f64::min), of(&highs, c, f64::max)])
                     .collect(),
                 centre: centre.clone(),
-                radius: square.sqrt(),
+                radius: root(square, width).get(),
             }
         });
         parts.reduce(|| Spread::EMPTY, Spread::join).join(of_sinks)

@@ -10,14 +10,15 @@ use super::bounds::LEAST_COLUMN;
 use super::call::{HeadRows, check};
 use super::columns::Estimator;
 use super::cotangents::Cotangents;
+use super::errors::Observed;
 use super::gains::{BackwardGains, Gains};
 use super::head::{HeadPlan, in_precision};
 use super::upstream::Upstream;
 use crate::attention::Heads;
-use crate::certificate::{UpstreamSize, storing_error};
+use crate::certificate::{Columns, Upper, UpstreamSize};
 use crate::error::ensure;
 use crate::planner::{Venue, support};
-use crate::{Attention, Error, Inputs, Precision, Real};
+use crate::{Attention, Error, Inputs, Real};
 
 /// Checks a call that is one piece of a longer sequence. It reads no tensor.
 pub(crate) fn check_piece<T>(
@@ -78,29 +79,41 @@ impl<T: Real> HeadRows<'_, T> {
         decay: bool,
         [state, masses]: [&mut [f64]; 2],
         context: &Context<'_>,
-    ) -> Result<UpstreamSize, Error> {
+    ) -> Result<Columns, Error> {
         let upstream = upstream.of(self);
         if !upstream.is_finite() {
-            return Ok(UpstreamSize::INFINITE);
+            return Ok(Columns::INFINITE);
         }
         if upstream.out_size.norm == 0.0 && upstream.lse_size == 0.0 {
-            return Ok(UpstreamSize::default());
+            return Ok(Columns::default());
         }
         let rows = self.q.order.rows_of(tokens);
+        let setting = self.setting();
+        let certificate = plan.for_backward(
+            &setting,
+            Observed::default(),
+            true,
+            plan.storing_error(&setting),
+        );
         let columns = match self.gates.filter(|_| decay) {
             Some(gates) => {
                 let near = tokens.start
                     ..gates
                         .reaching_out(plan.margin())
                         .clamp(tokens.start, tokens.end);
-                let sums = upstream.sum_columns(f64::INFINITY, 0.0, self.q.order.rows_of(&near));
-                sums.plus(
-                    upstream
-                        .largest_row()
-                        .times(plan.choice.plan.precision.unit_roundoff()),
-                )
+                let near = upstream.sum(plan, &certificate, f64::MAX, self.q.order.rows_of(&near));
+                let far = (plan.beyond_margin() * rows.len() as f64).max(Upper::ONE);
+                let capped = near.columns.capped.plus(upstream.largest_row().times(far));
+                Columns {
+                    capped,
+                    flat: capped.times(certificate.errors.flatness),
+                }
             }
-            None => upstream.columns(plan, self.spans(), rows.clone(), context),
+            None => {
+                upstream
+                    .weights(plan, &certificate, rows.clone(), context)
+                    .columns
+            }
         };
         let sizes = UpstreamSize {
             out: upstream.out_size.entry,
@@ -118,15 +131,14 @@ impl<T: Real> HeadRows<'_, T> {
             plan,
             absorb_queries(plan, &cotangents, rows.clone(), state, context)
         )?;
-        let storing = storing_error(Precision::of::<T>(), plan.norms.value_entry, self.v.width());
-        if let Some(estimator) = Estimator::new(plan, &cotangents, plan.certificate(storing))? {
+        if let Some(estimator) = Estimator::new(plan, &cotangents, certificate)? {
             context.stage(0.0, |context| {
-                estimator.absorb(rows, columns, masses, context)
+                estimator.absorb(rows, columns.capped, masses, context)
             })?;
         }
         gain.recip().apply(state);
         if !all_finite(state) {
-            return Ok(UpstreamSize::INFINITE);
+            return Ok(Columns::INFINITE);
         }
         let mut least = UpstreamSize {
             out: LEAST_COLUMN,
@@ -141,7 +153,10 @@ impl<T: Real> HeadRows<'_, T> {
                 value_gain,
             ));
         }
-        Ok(columns.max(least))
+        Ok(columns.max(Columns {
+            capped: least,
+            flat: least,
+        }))
     }
 }
 

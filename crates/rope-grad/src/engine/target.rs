@@ -1,12 +1,12 @@
 //! From packed rows to the tensors that a call returns.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
 use rope_kernels::job::entries;
 
-use super::arithmetic::{all_finite, convert};
+use super::arithmetic::{convert, largest_size};
 use super::rows::Order;
 use crate::{Error, Real};
 
@@ -19,7 +19,8 @@ pub(super) struct Target<'a, U> {
     pub order: Order<'a>,
     pub width: usize,
     tokens: usize,
-    overflowed: AtomicBool,
+    /// The bits of the largest size written.
+    largest: AtomicU64,
 }
 
 impl<'a, U: Real> Target<'a, U> {
@@ -29,7 +30,7 @@ impl<'a, U: Real> Target<'a, U> {
             stripes: entries.chunks_mut(STRIPE * width).map(Mutex::new).collect(),
             order,
             width,
-            overflowed: AtomicBool::new(false),
+            largest: AtomicU64::new(0),
         }
     }
 
@@ -64,23 +65,23 @@ impl<'a, U: Real> Target<'a, U> {
         );
     }
 
-    /// As [`Self::visit`], for final values. One that is not finite is remembered.
+    /// As [`Self::visit`], for final values. The largest is remembered.
     #[inline(always)]
     pub(super) fn write_with(
         &self,
         rows: Range<usize>,
         mut work: impl FnMut(Range<usize>, &mut [U]),
     ) {
+        let mut largest = 0;
         self.visit(
             rows,
             #[inline(always)]
             |place, lines| {
                 work(place, lines);
-                if !all_finite(lines) {
-                    self.overflowed.store(true, Relaxed);
-                }
+                largest = largest_size(lines).to_bits().max(largest);
             },
         );
+        self.largest.fetch_max(largest, Relaxed);
     }
 
     pub(super) fn write(&self, rows: Range<usize>, block: &[f64]) {
@@ -112,11 +113,11 @@ impl<'a, U: Real> Target<'a, U> {
         );
     }
 
-    pub(super) fn check_finite(&self, name: &'static str) -> Result<(), Error> {
-        if self.overflowed.load(Relaxed) {
-            Err(Error::Overflow(name))
-        } else {
-            Ok(())
-        }
+    /// The largest size that was written, if all were finite.
+    pub(super) fn checked_size(&self, name: &'static str) -> Result<f64, Error> {
+        let size = f64::from_bits(self.largest.load(Relaxed));
+        size.is_finite()
+            .then_some(size)
+            .ok_or(Error::Overflow(name))
     }
 }

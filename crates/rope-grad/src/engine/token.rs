@@ -15,6 +15,8 @@ use crate::{Error, Real};
 
 /// A head's token that has been accepted, and has yet to join the state.
 pub(crate) struct Arrival<'a> {
+    /// The largest entry of its output.
+    pub size: f64,
     kernel: TokenKernel<'a>,
     /// `k′` and `[v′, 1]`, unless the key is hidden.
     rows: Option<[Vec<f64>; 2]>,
@@ -70,8 +72,9 @@ impl<T: Real> HeadRows<'_, T> {
             normalizers: None,
         };
         outputs.divide(members.clone(), &totals, &vec![0.0; members.len()], 1.0);
-        outputs.out.check_finite("out")?;
+
         Ok(Arrival {
+            size: outputs.out.checked_size("out")?,
             kernel,
             rows,
             level,

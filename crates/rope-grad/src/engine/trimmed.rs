@@ -91,6 +91,11 @@ impl Trimmed {
         }
     }
 
+    /// The jobs that the exact kernel gets, less one.
+    pub(super) fn breaks(&self) -> usize {
+        self.breaks.len()
+    }
+
     /// Spans that hold those, and that one job can take.
     pub(super) fn hull(&self) -> &[Span] {
         &self.hull

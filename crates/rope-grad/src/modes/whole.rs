@@ -146,7 +146,8 @@ impl Attention {
         let forward = call.forward(&plans, &one_part, forward_space)?;
         call.progress = self.progress.part(1.0 - FORWARD_SHARE);
         let upstream = Upstream::new(&call, (&forward).into(), incoming, sizes)?;
-        let gradients = call.backward(&plans, &one_part, &upstream, gradient_space)?;
+        let mut gradients = call.backward(&plans, &one_part, &upstream, gradient_space)?;
+        gradients.report.adopt_outputs(&forward.report);
         Ok((forward, gradients))
     }
 }

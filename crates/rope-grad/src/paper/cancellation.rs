@@ -1,11 +1,12 @@
 //! A projection `A X` can be far smaller than its terms, as when `X` takes away an offset that the
 //! columns of `A` share. Whatever is rounded at the size of `A` is then lost.
 
-use ndarray::{Array2, ArrayView2, aview1};
+use ndarray::{Array2, ArrayView1, ArrayView2, aview1};
 use rope_kernels::two_sum;
 
 use super::matrix::column_maxima;
-use crate::InstructionSet;
+use crate::certificate::{Upper, gamma};
+use crate::{InstructionSet, Precision};
 
 /// Columns of `A` within this range have products that neither overflow nor vanish.
 const ORDINARY: std::ops::Range<f64> = 1e-100..1e100;
@@ -36,6 +37,49 @@ pub(super) fn projection(a: ArrayView2<'_, f64>, x: &Array2<f64>) -> Array2<f64>
         },
     );
     projected
+}
+
+/// What is known of each column of a [`projection`].
+pub(super) struct Projected {
+    /// The largest size of an entry, true or computed.
+    pub sizes: Vec<Upper>,
+    pub errors: Vec<Upper>,
+    /// The largest sum of the sizes of an entry's terms.
+    pub terms: Vec<Upper>,
+}
+
+impl Projected {
+    /// The bound on the error is that of Ogita, Rump and Oishi for a dot product in twice the precision.
+    pub(super) fn new(
+        a: ArrayView2<'_, f64>,
+        x: &Array2<f64>,
+        projected: ArrayView2<'_, f64>,
+    ) -> Self {
+        let maxima = column_maxima(a);
+        let width = maxima.len() as f64;
+        let [once, summing] = [1.0, width + 1.0].map(|count| gamma(count, Precision::F64));
+        let of_column = |column: ArrayView1<'_, f64>| {
+            column
+                .iter()
+                .zip(&maxima)
+                .map(|(&x, &a)| Upper::new(x) * a)
+                .sum()
+        };
+        let terms: Vec<Upper> = x.columns().into_iter().map(of_column).collect();
+        let (sizes, errors) = (terms.iter().zip(column_maxima(projected)))
+            .map(|(&terms, size)| {
+                let underflow =
+                    terms.min(Upper::new(2.0 * width * Precision::F64.least_positive()));
+                let error = once * size + (summing * summing * terms + underflow).grown(once);
+                (error + size, error)
+            })
+            .unzip();
+        Self {
+            sizes,
+            errors,
+            terms,
+        }
+    }
 }
 
 /// By what factor rounding grows if a sum over `A` is contracted with `X` afterwards, rather than

@@ -18,14 +18,28 @@ pub(super) fn from_faer(matrix: MatRef<'_, f64>) -> Array2<f64> {
     Array2::from_shape_fn(matrix.shape(), |index| matrix[index])
 }
 
+/// The rows that a sum in a tree takes in one piece, and the most roundings of a term of it.
+const LEAF: usize = 256;
+pub(super) const TREE: f64 = (LEAF + 32) as f64;
+
 /// `Aᵀ B`. The rows are summed in a tree, so that rounding hardly grows with their number.
 pub(super) fn transposed_product(a: ArrayView2<'_, f64>, b: ArrayView2<'_, f64>) -> Array2<f64> {
-    if a.nrows() <= 256 {
+    if a.nrows() <= LEAF {
         return a.t().dot(&b);
     }
     let (a_upper, a_lower) = a.split_at(Axis(0), a.nrows() / 2);
     let (b_upper, b_lower) = b.split_at(Axis(0), a.nrows() / 2);
     transposed_product(a_upper, b_upper) + transposed_product(a_lower, b_lower)
+}
+
+/// The same for `faer`'s matrices.
+pub(super) fn transposed_faer_product(a: MatRef<'_, f64>, b: MatRef<'_, f64>) -> Mat<f64> {
+    if a.nrows() <= LEAF {
+        return a.transpose() * b;
+    }
+    let (a_upper, a_lower) = a.split_at_row(a.nrows() / 2);
+    let (b_upper, b_lower) = b.split_at_row(a.nrows() / 2);
+    transposed_faer_product(a_upper, b_upper) + transposed_faer_product(a_lower, b_lower)
 }
 
 pub(super) fn check_shape<T>(

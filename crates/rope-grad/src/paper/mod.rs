@@ -38,6 +38,7 @@ mod matrix;
 mod problem;
 mod results;
 mod room;
+mod rounding;
 mod route;
 mod solver;
 mod weights;

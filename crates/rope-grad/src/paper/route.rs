@@ -6,10 +6,12 @@ use lowrank::Monomials;
 use ndarray::ArrayView2;
 
 use super::factored::MAX_MONOMIALS;
+use super::rounding::Chains;
 use super::weights::{Kind, LogitBounds};
 use super::{Weights, room};
+use crate::certificate::Circumstances;
 use crate::limits::bytes;
-use crate::planner::{Approximation, exact_plan, rounded};
+use crate::planner::{Approximation, exact_plan, out_of_reach, range_for, rounded};
 use crate::{Error, Method, Plan, Precision};
 
 /// What is to be computed.
@@ -64,6 +66,14 @@ impl Router {
         })
     }
 
+    pub(super) fn chains(&self) -> Chains {
+        Chains {
+            shape: self.shape,
+            support: self.support.len(),
+            bounds: self.bounds,
+        }
+    }
+
     pub(super) fn choose(
         &self,
         method: Method,
@@ -75,10 +85,16 @@ impl Router {
             Method::Exact => Err("it was asked for".to_owned()),
             Method::Auto => self.if_quicker(tolerance, limit),
             forced => {
-                let candidate = self.candidate(forced, tolerance, limit).map_err(|cause| {
-                    Error::OutOfReach(format!("the {forced} method is out of reach: {cause}"))
-                })?;
-                Ok(candidate.because("and it was asked for"))
+                let candidate =
+                    self.candidate(forced, true, tolerance, limit)
+                        .map_err(|cause| {
+                            Error::OutOfReach(format!(
+                                "the {forced} method is out of reach: {cause}"
+                            ))
+                        })?;
+                let mut candidate = candidate.because("and it was asked for");
+                candidate.plan = candidate.plan.noting_a_miss(tolerance);
+                Ok(candidate)
             }
         };
         let (plan, approximation) = match fast {
@@ -98,7 +114,7 @@ impl Router {
 
     /// The quicker fast method, or the reason why the exact one runs.
     fn if_quicker(&self, tolerance: f64, memory_limit: f64) -> Result<Candidate, String> {
-        let candidate = |method| self.candidate(method, tolerance, memory_limit);
+        let candidate = |method| self.candidate(method, false, tolerance, memory_limit);
         let low_rank = self.bounds.by_norms.map(|_| candidate(Method::Polynomial));
         let best = match (low_rank, candidate(Method::Toeplitz)) {
             (Some(Ok(low_rank)), Ok(toeplitz)) if toeplitz.time < low_rank.time => toeplitz,
@@ -117,23 +133,26 @@ impl Router {
     fn candidate(
         &self,
         method: Method,
+        is_forced: bool,
         tolerance: f64,
         memory_limit: f64,
     ) -> Result<Candidate, String> {
         let toeplitz = method == Method::Toeplitz;
-        let reach = if toeplitz {
-            self.bounds.entrywise
-        } else {
-            self.bounds
-                .by_norms
-                .ok_or("it needs rotary or identity weights; general ones need toeplitz")?
-        };
+        let chains = self.chains();
+        let reach = (chains.reach(method))
+            .ok_or("it needs rotary or identity weights; general ones need toeplitz")?;
         if tolerance == 0.0 {
             return Err("the tolerance is 0".into());
         }
-        let approximation =
-            Approximation::with_terms(self.bounds.close, reach, tolerance, Precision::F64)
-                .map_err(|obstacle| obstacle.to_string())?;
+        let range = range_for(self.bounds.close);
+        let errors = |polynomial: &_| chains.of_polynomial(method, polynomial);
+        let all_the_same = || {
+            let plain = Circumstances::plain([self.shape.1; 2]);
+            Approximation::past_tolerance([range, reach], tolerance, Precision::F64, &plain, errors)
+        };
+        let approximation = Approximation::search(range, tolerance, Precision::F64, errors)
+            .or_else(|| is_forced.then(all_the_same).flatten())
+            .ok_or_else(|| out_of_reach(reach, tolerance, Precision::F64).to_string())?;
         let degree = approximation.polynomial.degree();
         let monomials = Monomials::count(
             if toeplitz {
@@ -167,7 +186,7 @@ impl Router {
             method,
             degree: Some(degree),
             features: Some(monomials as usize),
-            relative_error: approximation.relative_error,
+            relative_error: approximation.relative_error(),
             memory: memory as usize,
             ..exact_plan(Precision::F64, self.bounds.close, reason)
         };

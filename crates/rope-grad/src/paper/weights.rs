@@ -6,12 +6,12 @@ use std::collections::HashMap;
 use ndarray::{Array3, ArrayView2, ArrayView3};
 
 use super::matrix::{column_maxima, largest, row_norms};
-use crate::certificate::product;
+use crate::certificate::{ROTATION, Upper, gamma, product};
 use crate::error::ensure;
 use crate::limits::{MAX_WIDTH, check_entries, check_finite};
 use crate::memory::{check_room, zeros};
 use crate::rope::sin_cos;
-use crate::{Error, Rope};
+use crate::{Error, Precision, Rope};
 
 /// More than the lists of a table take for each place of its support.
 const BYTES_FOR_A_PLACE: usize = 200;
@@ -327,7 +327,7 @@ impl Weights {
         {
             by_query[row] += peak * k_max[column];
             by_key[column] += peak * q_max[row];
-            entrywise += product([q_max[row], peak, k_max[column]]);
+            entrywise += product([q_max[row], peak, k_max[column]]).get();
         }
         let worst_row = |x: ArrayView2<'_, f64>, gains: &[f64]| {
             x.rows()
@@ -335,7 +335,7 @@ impl Weights {
                 .map(|row| {
                     row.iter()
                         .zip(gains)
-                        .map(|(entry, &gain)| product([entry.abs(), gain]))
+                        .map(|(entry, &gain)| entry.abs() * if *entry == 0.0 { 0.0 } else { gain })
                         .sum::<f64>()
                 })
                 .fold(0.0, f64::max)
@@ -343,18 +343,22 @@ impl Weights {
         let close = worst_row(q, &by_query).min(worst_row(k, &by_key));
         let by_norms = self.is_rotary().then(|| {
             let gain = peaks.iter().map(|entry| entry.profile).fold(0.0, f64::max);
-            product([gain, largest(&row_norms(q)), largest(&row_norms(k))])
+            product([gain, largest(&row_norms(q)), largest(&row_norms(k))]).get()
         });
-        let scaled = |bound: f64| bound / d as f64 * (1.0 + 1e-12);
-        LogitBounds {
+        let summing = gamma((2 * d + peaks.len() + 8) as f64 + ROTATION, Precision::F64);
+        let scaled = |bound: f64| Upper::new(bound).grown(summing).over(d as f64).get();
+        let mut bounds = LogitBounds {
             close: scaled(by_norms.map_or(close, |bound| bound.min(close))),
             entrywise: scaled(entrywise),
             by_norms: by_norms.map(scaled),
-        }
+        };
+        bounds.close = (bounds.turning() + bounds.close).get();
+        bounds
     }
 }
 
 /// Bounds on the size of the logits.
+#[derive(Clone, Copy)]
 pub(super) struct LogitBounds {
     /// The least that is known.
     pub close: f64,
@@ -362,6 +366,14 @@ pub(super) struct LogitBounds {
     pub entrywise: f64,
     /// For rotary weights, Cauchy–Schwarz, which also covers the low-rank method's terms.
     pub by_norms: Option<f64>,
+}
+
+impl LogitBounds {
+    /// How far a logit moves when rotary weights are tabulated, or both rows are turned and scaled.
+    pub(super) fn turning(&self) -> Upper {
+        let roundings = self.by_norms.map_or(0.0, |_| 4.0 * ROTATION + 12.0);
+        gamma(roundings, Precision::F64) * self.entrywise
+    }
 }
 
 impl<P> Entry<P> {

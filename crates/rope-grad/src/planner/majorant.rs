@@ -7,8 +7,18 @@
 
 use std::f64::consts::PI;
 
-/// Its coefficients, for an even `degree` and vectors of this `width`.
-pub(super) fn coefficients(reach: f64, degree: usize, width: usize) -> Vec<f64> {
+use crate::Precision::{F32, F64};
+use crate::certificate::{Circumstances, LIBM, Upper, gamma, logit_range};
+
+/// The columns of its payload.
+pub(crate) const MASSES: usize = 3;
+/// Adding up the states of so many shards in `f64` costs one rounding of `f32`.
+const MOST_SLICES: usize = 1 << 29;
+
+/// Its coefficients, for an even `degree` and vectors of this `width`. It stays above `exp` as a state
+/// in `f32` sums it.
+pub(super) fn coefficients(logit_bound: f64, degree: usize, width: usize) -> Vec<f64> {
+    let reach = logit_range(logit_bound);
     let touches = degree / 2;
     let point = |k: usize| {
         let share =
@@ -20,15 +30,28 @@ pub(super) fn coefficients(reach: f64, degree: usize, width: usize) -> Vec<f64> 
         .chain([reach])
         .collect();
     let mut differences: Vec<f64> = nodes.iter().map(|x| x.exp()).collect();
+    let mut errors: Vec<_> = differences
+        .iter()
+        .map(|&value| gamma(LIBM, F64) * value)
+        .collect();
     for order in 1..=degree {
         // At a double node the first difference is the derivative, which is the value again.
         for k in (order..=degree)
             .rev()
             .filter(|&k| nodes[k] != nodes[k - order])
         {
-            differences[k] = (differences[k] - differences[k - 1]) / (nodes[k] - nodes[k - order]);
+            let step = nodes[k] - nodes[k - order];
+            differences[k] = (differences[k] - differences[k - 1]) / step;
+            errors[k] = (errors[k] + errors[k - 1]).over(step.abs().next_down())
+                + gamma(3.0, F64) * differences[k];
         }
     }
+    // Each factor of Newton's form is at most 2R, and costs two roundings on the way to powers.
+    let converting = gamma(2.0 * degree as f64, F64);
+    let building = (errors.iter().zip(&differences))
+        .rfold(Upper::ZERO, |sum, (&error, &difference)| {
+            sum * (2.0 * reach) + error + converting * difference
+        });
     // From Newton's form to powers.
     let mut powers = differences;
     for k in (0..degree).rev() {
@@ -36,9 +59,15 @@ pub(super) fn coefficients(reach: f64, degree: usize, width: usize) -> Vec<f64> 
             powers[power] -= nodes[k] * powers[power + 1];
         }
     }
-    // It is summed in `f32`, and rounding must not take it below.
-    let terms = powers.iter().rfold(0.0, |sum, c| sum * reach + c.abs());
-    powers[0] += 32.0 * f64::from(f32::EPSILON) * terms;
+    let circumstances = Circumstances {
+        has_levels: true,
+        slices: MOST_SLICES,
+        ..Circumstances::plain([width, MASSES])
+    };
+    let [summing, _] = circumstances.of_states(&powers, reach, F32, false);
+    // The constant that is added is rounded too, as often as the one that is there.
+    let [of_one, _] = circumstances.of_states(&[1.0; 7][..=degree], 0.0, F32, false);
+    powers[0] = (powers[0] + (building + summing).grown(of_one.odds()).get()).next_up();
     powers
 }
 

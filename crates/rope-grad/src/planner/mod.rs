@@ -15,12 +15,15 @@ use std::sync::Arc;
 
 use rope_kernels::Expansion;
 
+use crate::certificate::Circumstances;
 use crate::{Attention, Error, Method, Plan, Precision};
-pub(crate) use approximation::Approximation;
-use approximation::rough_degree;
+#[cfg(feature = "paper")]
+pub(crate) use approximation::out_of_reach;
+pub(crate) use approximation::{Approximation, range_for, rough_degree};
 pub(crate) use cache::Expansions;
 use cost::Design;
 pub(crate) use cost::Workload;
+pub(crate) use majorant::MASSES;
 pub(crate) use reason::rounded;
 use reason::{Needs, Obstacle};
 pub(crate) use support::Venue;
@@ -39,8 +42,7 @@ pub(crate) struct Request {
     pub memory_limit: usize,
     /// The size of the scale, if queries and keys are unit vectors.
     pub unit_scale: Option<f64>,
-    /// The part of the tolerance that rounding takes before and after the kernels.
-    pub extra_allowance: f64,
+    pub circumstances: Circumstances,
     /// An `f64` plan may compute its diagonal in `f32`.
     pub allows_single_diagonal: bool,
     /// The values span more than the range of `f32`.
@@ -68,14 +70,14 @@ pub(crate) struct Choice {
 }
 
 impl Choice {
-    /// An upper estimate of the weights, for two columns of payload, if the plan can afford one.
+    /// An upper estimate of the weights, for the masses of the error bounds, if the plan can afford one.
     pub(crate) fn majorant(&self, width: usize) -> Result<Option<Expansion>, Error> {
         let Some(degree) = self.majorant_degree else {
             return Ok(None);
         };
-        // Logits are rounded too.
-        let coefficients = majorant::coefficients(self.plan.logit_bound * 1.0001, degree, width);
-        let expansion = Expansion::new([width, 2], &coefficients).map_err(Error::from_kernel)?;
+        let coefficients = majorant::coefficients(self.plan.logit_bound, degree, width);
+        let expansion =
+            Expansion::new([width, MASSES], &coefficients).map_err(Error::from_kernel)?;
         Ok(Some(expansion.with_brief_chunks()))
     }
 }
@@ -98,7 +100,10 @@ impl Request {
             input,
             memory_limit: options.memory_limit,
             unit_scale: None,
-            extra_allowance: 0.0,
+            circumstances: Circumstances {
+                rotates: options.rope.is_some(),
+                ..Circumstances::plain(workload.widths)
+            },
             allows_single_diagonal: false,
             needs_double: false,
             needs_exact: None,
@@ -110,8 +115,22 @@ impl Request {
         self.carry_out(plan, approximation, expansions)
     }
 
-    /// The choice of an `approximation` that was made earlier.
-    pub(crate) fn resume(&self, approximation: Approximation) -> Result<Choice, Error> {
+    /// The choice of a polynomial off the sphere that was found earlier, with this range and budget.
+    pub(crate) fn resume(
+        &self,
+        range: f64,
+        budget: f64,
+        precision: Precision,
+    ) -> Result<Choice, Error> {
+        let errors = |polynomial: &_| {
+            self.circumstances
+                .of_polynomial(polynomial, [precision; 2], false)
+        };
+        let approximation = Approximation::with_budget(range, budget, precision, errors)
+            .filter(|_| range_for(self.logit_bound) <= range)
+            .ok_or_else(|| {
+                Error::Setting("the stored polynomial does not serve the logit bound".into())
+            })?;
         let plan = self.polynomial_plan(&approximation);
         self.carry_out(plan, Some(approximation), &Expansions::default())
     }
@@ -252,6 +271,25 @@ impl Request {
         Ok(approximation)
     }
 
+    /// See [`Approximation::past_tolerance`].
+    fn past_tolerance(&self, precision: Precision) -> Option<Approximation> {
+        let errors = |polynomial: &_| {
+            self.circumstances
+                .of_polynomial(polynomial, [precision; 2], false)
+        };
+        let range = range_for(self.logit_bound);
+        let found = || {
+            Approximation::past_tolerance(
+                [range; 2],
+                self.tolerance,
+                precision,
+                &self.circumstances,
+                errors,
+            )
+        };
+        (self.method == Method::Polynomial).then(found).flatten()
+    }
+
     /// The quickest polynomial. `f64` costs twice as much, but may allow a lower degree, or the sphere.
     pub(crate) fn polynomial(&self) -> Result<Approximation, Obstacle> {
         if let Some(name) = self.needs_exact {
@@ -265,17 +303,20 @@ impl Request {
                 self.logit_bound,
                 self.tolerance,
                 precision,
-                self.extra_allowance,
+                &self.circumstances,
             )
         };
-        let double = least(Precision::F64)?;
+        let double = least(Precision::F64)
+            .or_else(|obstacle| self.past_tolerance(Precision::F64).ok_or(obstacle))?;
         let single =
             (self.precision_for_range() == Precision::F32).then(|| least(Precision::F32).ok());
         // Far from the bound, powers of the scale could vanish or overflow.
         let spherical = self
             .unit_scale
             .filter(|&scale| (0.5..2.0).contains(&(scale / self.logit_bound)))
-            .and_then(|_| Approximation::on_sphere(self.logit_bound, self.tolerance));
+            .and_then(|_| {
+                Approximation::on_sphere(self.logit_bound, self.tolerance, &self.circumstances)
+            });
         let memory =
             |candidate: &Approximation| self.workload.polynomial_memory(candidate.design());
         let time = |candidate: &Approximation| self.workload.polynomial_time(candidate.design());
@@ -293,16 +334,20 @@ impl Request {
             }
         });
         if memory(&best) > self.memory_limit as f64 {
-            return Err(Obstacle::Memory {
-                needs: self.needs(best.design()),
-                memory: memory(&best),
-                limit: self.memory_limit,
-            });
+            let mut smaller = [Precision::F64, self.precision_for_range()]
+                .into_iter()
+                .filter_map(|precision| self.past_tolerance(precision));
+            return smaller
+                .find(|found| memory(found) <= self.memory_limit as f64)
+                .ok_or(Obstacle::Memory {
+                    needs: self.needs(best.design()),
+                    memory: memory(&best),
+                    limit: self.memory_limit,
+                });
         }
-        let [width, _] = self.workload.widths;
         Ok(match self.precision_for_range() {
             Precision::F32 if self.allows_single_diagonal && self.workload.has_diagonal => {
-                best.with_single_diagonal(self.logit_bound, self.tolerance, width)
+                best.with_single_diagonal(self.tolerance, &self.circumstances)
             }
             _ => best,
         })
@@ -323,11 +368,27 @@ impl Request {
             logit_bound: self.logit_bound,
             degree: Some(design.degree),
             features: Some(self.needs(design).features as usize),
-            relative_error: approximation.relative_error,
+            relative_error: approximation.relative_error(),
+            misses_tolerance: false,
             memory: self.workload.polynomial_memory(design) as usize,
             pairs_read: 1.0,
             reason: format!("{}, {verdict}", self.needs(design)),
         }
+        .noting_a_miss(self.tolerance)
+    }
+}
+
+impl Plan {
+    /// Says so in the reason, if the relative error is past the `tolerance`.
+    pub(crate) fn noting_a_miss(mut self, tolerance: f64) -> Self {
+        self.misses_tolerance = self.relative_error > tolerance;
+        if self.misses_tolerance {
+            self.reason += &format!(
+                "; rounding may take the error to {:.1e}, past the tolerance {tolerance:.1e}",
+                self.relative_error
+            );
+        }
+        self
     }
 }
 
@@ -339,6 +400,7 @@ pub(crate) fn exact_plan(precision: Precision, logit_bound: f64, reason: String)
         degree: None,
         features: None,
         relative_error: 0.0,
+        misses_tolerance: false,
         memory: 0,
         pairs_read: 1.0,
         reason,

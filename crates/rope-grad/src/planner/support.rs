@@ -127,6 +127,7 @@ impl<'a> Table<'a> {
             log_decay: _,
             sinks: _,
             earlier_gating: _,
+            term_errors: _,
         } = inputs;
         self.add("segment_ids", segment_ids.is_some(), &[Stream]);
         self.add("attn_mask", attn_mask.is_some(), &[Stream, Shard]);

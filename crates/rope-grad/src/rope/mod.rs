@@ -206,7 +206,6 @@ impl Rope {
     }
 
     /// The channels of pair `f`.
-    #[cfg(feature = "paper")]
     pub(crate) fn pair(&self, f: usize) -> (usize, usize) {
         match self.layout {
             Layout::Half => (f, f + self.frequencies.len()),

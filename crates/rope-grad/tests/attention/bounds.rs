@@ -56,9 +56,9 @@ fn every_bound_is_at_most_a_fifth_of_its_output() {
             let pieces: Vec<_> = shards.iter().map(|shard| shard.0[output].clone()).collect();
             let of_shards = shards
                 .iter()
-                .fold(0.0, |top, shard| shard.1.error_bounds[name].max(top));
+                .fold(0.0, |top, shard| shard.1.total_bounds[name].max(top));
             for (got, bound) in [
-                (&results[output], report.error_bounds[name]),
+                (&results[output], report.total_bounds[name]),
                 (&joined(&pieces), of_shards),
             ] {
                 let share = bound / largest(want);
@@ -82,7 +82,8 @@ fn a_stream_bounds_its_rows_by_the_range_of_all_values_so_far() {
     let attention = case.attention().logit_bound(2.0).method(Method::Polynomial);
     let (out, report) = case.run_as_stream::<f64>(&attention, &[100, 1, 0, 198, 1]);
     let whole = case.check::<f64>(&attention).error_bounds["out"];
-    assert!((report.error_bounds["out"] / whole - 1.0).abs() < 1e-9 && whole < 0.004);
+    // A stream counts the rounding of gates, which any push may bring.
+    assert!((1.0..1.00001).contains(&(report.error_bounds["out"] / whole)) && whole < 0.004);
     assert_eq!(report.output_sizes["out"], largest(&out));
 }
 

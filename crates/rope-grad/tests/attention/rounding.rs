@@ -24,6 +24,11 @@ fn assert_within_bounds<T: Real>(results: &[Array4<T>], truth: &[Array4<f64>], r
         let last_bit = T::epsilon().widen() * largest(want) + subnormal;
         let (error, bound) = (distance(got, want), report.error_bounds[name]);
         assert!(error <= bound + last_bit, "{name}: {error:e} > {bound:e}");
+        let total = report.total_bounds[name];
+        assert!(
+            error <= total && total <= 1.001 * (bound + last_bit) + 8.0 * subnormal,
+            "{name}: {error:e}, {bound:e} and {total:e}"
+        );
     }
 }
 

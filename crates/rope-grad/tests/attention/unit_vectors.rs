@@ -69,12 +69,11 @@ fn a_row_too_small_to_square_counts_as_zero() {
 
 #[test]
 fn a_diagonal_in_f32_is_paid_for_and_used_only_where_the_bounds_can_afford_it() {
-    let allowance = 16.0 * f64::from(f32::EPSILON);
-    for (offset, tolerance, stated, price) in [
-        (0.0, 1e-3, None, allowance),
-        (0.0, 5e-5, None, 0.0),
-        (1000.0, 1e-3, None, 0.0),
-        (1000.0, 1e-3, Some(8.0), allowance),
+    for (offset, tolerance, stated, is_single) in [
+        (0.0, 1e-3, None, true),
+        (0.0, 5e-5, None, false),
+        (1000.0, 1e-3, None, false),
+        (1000.0, 1e-3, Some(8.0), true),
     ] {
         let mut case = unit_case(1, [1100, 1100], [4, 3], 8.0, 5);
         case.tensors[2].mapv_inplace(|x| f64::from(x as f32 + offset));
@@ -85,10 +84,9 @@ fn a_diagonal_in_f32_is_paid_for_and_used_only_where_the_bounds_can_afford_it() 
         let attention = attention.logit_bound(stated).unit_vectors(true);
         let [single, double] = [case.check::<f32>(&attention), case.check::<f64>(&attention)]
             .map(|report| report.plans[0].relative_error);
-        assert!(
-            (single - double - price).abs() < 1e-12,
-            "{single} and {double}"
-        );
+        // The sums of a row, and the products of a logit of 8.
+        let price = if is_single { 1e-6..1e-5 } else { -1e-12..1e-12 };
+        assert!(price.contains(&(single - double)), "{single} and {double}");
     }
 }
 

@@ -110,17 +110,21 @@ impl Case {
             let name = GATE_NAMES[which];
             let mut got = Array3::zeros(want.dim());
             let mut start = 0;
-            let mut bound = 0.0_f64;
+            let mut bounds = [0.0_f64; 2];
             for part in parts {
                 let terms = own(part).unwrap();
                 got.slice_mut(s![.., .., start..start + terms.dim().2])
                     .scaled_add(1.0, &terms);
-                let own_bound = part.report.error_bounds[name];
-                bound = if gate.is_shared() {
-                    bound + own_bound
-                } else {
-                    bound.max(own_bound)
-                };
+                for (bound, own) in bounds
+                    .iter_mut()
+                    .zip([&part.report.error_bounds, &part.report.total_bounds])
+                {
+                    *bound = if gate.is_shared() {
+                        *bound + own[name]
+                    } else {
+                        bound.max(own[name])
+                    };
+                }
                 start += if gate.is_shared() { 0 } else { terms.dim().2 };
             }
             // Each of the summed terms has the rounding of a sum over up to `keys` others.
@@ -137,6 +141,12 @@ impl Case {
             let plans = parts.iter().flat_map(|part| &part.report.plans);
             let delta = plans.map(|plan| plan.relative_error).fold(0.0, f64::max);
             let error = distance(&got, want);
+            let [bound, total] = bounds;
+            let of_truth = rounding * f64::EPSILON / T::epsilon().widen();
+            assert!(
+                error <= total + of_truth,
+                "{name} is off by {error:e}, past {total:e}"
+            );
             assert!(
                 error <= bound + rounding,
                 "{name} is off by {error:e}, past {bound:e} + {rounding:e}"

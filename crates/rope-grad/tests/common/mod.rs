@@ -354,6 +354,12 @@ impl Case {
                 error <= report.error_bounds[name] + rounding,
                 "{name} is off by {error:e}: {report:?}"
             );
+            // The definition is computed in `f64`.
+            let of_truth = 500.0 * f64::EPSILON * size;
+            assert!(
+                error <= report.total_bounds[name] + of_truth,
+                "{name} is off by {error:e}: {report:?}"
+            );
             assert!(
                 error <= 30.0 * delta * size + rounding,
                 "{name} is off by {error:e} of {size:e}"
@@ -369,6 +375,7 @@ pub fn judge_lse<T: Real>(forward: &rope_grad::Forward<T>, truth: &Array3<f64>) 
     let finite = truth.iter().filter(|entry| entry.is_finite());
     let size = finite.fold(1.0, |size, entry| entry.abs().max(size));
     let allowed = forward.report.error_bounds["lse"] + 16.0 * T::epsilon().widen() * size;
+    let allowed = allowed.min(forward.report.total_bounds["lse"] + 16.0 * f64::EPSILON * size);
     for (got, &want) in got.iter().zip(truth) {
         let got = got.widen();
         assert!(

@@ -146,6 +146,15 @@ impl Case {
         let terms = (self.tensors[3].len() / want.len().max(1)).max(1) as f64;
         let rounding = 500.0 * T::epsilon().widen() * (largest(&want) + terms.sqrt());
         let error = distance::<f64, D>(&got, &want);
+        let total: f64 = parts
+            .iter()
+            .map(|part| part.report.total_bounds[name])
+            .sum();
+        let of_truth = rounding * f64::EPSILON / T::epsilon().widen();
+        assert!(
+            error <= total + of_truth,
+            "{name} is off by {error:e}, past {total:e}"
+        );
         assert!(
             error <= bound + rounding,
             "{name} is off by {error:e}, past {bound:e}"

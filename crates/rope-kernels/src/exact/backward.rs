@@ -36,6 +36,8 @@ pub struct Outputs<'a, T> {
     pub(super) values: &'a mut [T],
     /// Empty if the tile has no levels.
     pub(super) levels: &'a mut [T],
+    /// The weight of a cotangent's last entry in its mass, and the keys' sums of masses.
+    pub(super) masses: Option<(T, &'a mut [T])>,
     pub(super) bias: Option<PairSink<'a, T>>,
 }
 
@@ -43,7 +45,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     simd: S,
     tile: &Tile<'_, T>,
     given: Cotangents<'_, T>,
-    out: Outputs<'_, T>,
+    mut out: Outputs<'_, T>,
     scratch: &mut Buffer<T>,
 ) -> Result<(), Error> {
     let stride = stride::<T>();
@@ -58,6 +60,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         query_rows,
         cotangent_rows,
         ones,
+        masses,
         terms,
         slopes,
         kept,
@@ -70,6 +73,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         tile_rows::<T>() * row_stride::<T>(width),
         tile_rows::<T>() * row_stride::<T>(value_width),
         tile.levels.map_or(0, |_| stride),
+        out.masses.as_ref().map_or(0, |_| stride),
         block_space::<T>(tile.scores.bias.is_some()),
         block_space::<T>(tile.scores.cap.is_some()),
         block_space::<T>(tile.scores.dropout.is_some()),
@@ -82,6 +86,9 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     shifts[..given.shifts.len()].copy_from_slice(given.shifts);
     shifts[given.shifts.len()..].fill(T::zero());
     query_sums.fill(T::zero());
+    if let Some((last_weight, _)) = out.masses {
+        weigh(simd, cotangents, last_weight, &mut masses[..padded]);
+    }
     let query_operand = Operand::new::<S>(queries, (tile.queries, width), width, query_rows);
     let cotangent_operand = Operand::new::<S>(cotangents, given_rows, value_width, cotangent_rows);
     let mut scorer = Scorer {
@@ -105,6 +112,10 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             &mut scores[..count * stride],
             &shifts[first..][..block.vectors * S::LANES],
         );
+
+        if let Some((_, sums)) = &mut out.masses {
+            Operand::Lanes(masses, 1).add_weighted(simd, &block, scores, sums);
+        }
 
         // γ_ij = p_ij <w_i, [m_ij v_j, 1]>, where m_ij is 0 for a dropped pair
         let last: &[S::Vector] = bytemuck::cast_slice(&cotangents[value_width * stride + first..]);
@@ -178,6 +189,27 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     }
     from_lanes(simd, (query_sums, stride), (out.queries, width));
     Ok(())
+}
+
+/// Writes the mass of each lane of `cotangents`; see [`crate::job::Masses`].
+fn weigh<T: Real, S: Lanes<T>>(simd: S, cotangents: &[T], last_weight: T, masses: &mut [T]) {
+    simd.enter(
+        #[inline(always)]
+        move || {
+            let (channels, last) = cotangents.split_at(cotangents.len() - stride::<T>());
+            for (vector, masses) in masses.chunks_exact_mut(S::LANES).enumerate() {
+                let mut square = simd.zero();
+                for channel in channels.chunks_exact(stride::<T>()) {
+                    let entries = simd.load(&channel[vector * S::LANES..]);
+                    square = simd.mul_add(entries, entries, square);
+                }
+                simd.store(masses, square);
+            }
+            for (mass, last) in masses.iter_mut().zip(last) {
+                *mass = mass.sqrt() + last_weight * last.abs();
+            }
+        },
+    );
 }
 
 /// `scores[j][v] = with(scores[j][v], other[j][v], v)`, where `v` counts vectors.

@@ -9,7 +9,7 @@
 use crate::backend::Kernels;
 use crate::blocking::FEW_BLOCK_KEYS;
 use crate::job::Span;
-use crate::simd::{Buffer, Lanes, Left, exp2_slice, lane_sums, multiply};
+use crate::simd::{Buffer, Lanes, Left, exp2_slice, lane_sums, multiply_measuring};
 use crate::{Error, InstructionSet, Real, require};
 
 /// Queries that share each load of a key.
@@ -54,11 +54,11 @@ impl<T: Real> FewKernel<T> {
     }
 
     /// Writes `[Σ u v, Σ u, shift]` for each query, with `u = 2^(<q, k> − shift)`. Returns the largest
-    /// `‖k‖²`. NaN or infinity in a key shows there, and in a value in every query's sums.
+    /// `‖k‖²` and the largest entry of a value. NaN or infinity in a key shows there, and in a value in every query's sums.
     ///
     /// # Errors
     /// If the widths are not taken, or memory runs out.
-    pub fn run(&mut self, pairs: &FewPairs<'_, T>, sums: &mut [T]) -> Result<T, Error> {
+    pub fn run(&mut self, pairs: &FewPairs<'_, T>, sums: &mut [T]) -> Result<[T; 2], Error> {
         require(self.takes(pairs.widths), "rows must fill whole vectors")?;
         self.kernels.few(pairs, sums, &mut self.scratch)
     }
@@ -69,7 +69,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     pairs: &FewPairs<'_, T>,
     sums: &mut [T],
     scratch: &mut Buffer<T>,
-) -> Result<T, Error> {
+) -> Result<[T; 2], Error> {
     let [width, value_width] = pairs.widths;
     let count = pairs.keys.len() / width;
     let [queries, scores, squares, totals] = scratch.pieces([
@@ -79,6 +79,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         TOGETHER * value_width,
     ])?;
     let groups = (pairs.queries.chunks(TOGETHER * width)).zip(pairs.spans.chunks(TOGETHER));
+    let mut value_entry = T::zero();
     for ((group, spans), sums) in groups.zip(sums.chunks_mut(TOGETHER * (value_width + 2))) {
         let logits = match spans.len() {
             1 => logits::<T, S, 1>,
@@ -103,7 +104,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             steps: [FEW_BLOCK_KEYS, 1],
             upcoming: pairs.upcoming,
         };
-        multiply(
+        value_entry = multiply_measuring::<T, S, true>(
             simd,
             [rows, count, value_width / S::LANES],
             weights,
@@ -122,7 +123,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     squares[count..].fill(T::zero());
     // A maximum may lose a NaN, but a sum does not.
     let [sum, top] = sum_and_top(simd, squares);
-    Ok(if sum.is_finite() { top } else { sum })
+    Ok([if sum.is_finite() { top } else { sum }, value_entry])
 }
 
 /// Writes one row of `scores` for each of `G` queries, and the keys' squared norms.
@@ -147,8 +148,8 @@ fn logits<T: Real, S: Lanes<T>, const G: usize>(
             }
             let values = pairs.values.chunks(2 * value_width);
             for (pair, (keys, values)) in pairs.keys.chunks(2 * width).zip(values).enumerate() {
-                for line in values.chunks(64 / size_of::<T>()) {
-                    simd.prefetch(line.as_ptr().cast());
+                for line in 0..size_of_val(values).div_ceil(64) {
+                    simd.prefetch(values.as_ptr().cast::<u8>().wrapping_add(64 * line));
                 }
                 // A last key on its own stands for both.
                 let [first, second] = [&keys[..width], &keys[keys.len() - width..]]

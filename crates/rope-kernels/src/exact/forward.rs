@@ -1,6 +1,7 @@
-//! `totals_i += Σ_j 2^(<q_i, k_j> − shift_i) [v_j, 1]` for one tile, block by block.
+//! `totals_i += Σ_j 2^(<q_i, k_j> − shift_i) [v_j, 1]` for one tile and one run of keys.
 //!
-//! When a block raises a row's maximum, the totals so far shrink by the same factor.
+//! The shift is the whole number nearest to the row's maximum. When a block raises it, the totals so far
+//! shrink by a power of two.
 
 use super::dropout;
 use super::scores::Scorer;
@@ -10,13 +11,12 @@ use crate::blocking::{BLOCK_KEYS, stride};
 use crate::simd::{Buffer, Lanes, Left, from_lanes, multiply, to_lanes};
 use crate::{Error, Real};
 
-/// What the tile's queries have gathered so far.
+/// What the tile's queries gather.
 pub struct Gathered<'a, T> {
+    /// Zeros, which become the totals of this run.
     pub(super) totals: &'a mut [T],
-    /// Absent where logits are bounded, and need no shift.
+    /// The largest logits of all runs so far. Absent where logits are bounded, and need no shift.
     pub(super) maxima: Option<&'a mut [T]>,
-    /// The totals are still zero.
-    pub(super) fresh: bool,
 }
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(
@@ -33,13 +33,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         .pieces([width, value_width + 1, BLOCK_KEYS, 1, 1, bias_rows].map(|rows| rows * stride))?;
     let padded = tile.spans.len().next_multiple_of(S::LANES);
     to_lanes(simd, (tile.queries, width), (queries, stride), padded);
-    if gathered.fresh {
-        totals.fill(T::zero());
-    } else {
-        let earlier = (&*gathered.totals, value_width + 1);
-        to_lanes(simd, earlier, (totals, stride), padded);
-        gathered.totals.fill(T::zero());
-    }
+    totals.fill(T::zero());
     maxima.fill(T::neg_infinity());
     if let Some(earlier) = &gathered.maxima {
         maxima[..earlier.len()].copy_from_slice(earlier);

@@ -8,6 +8,7 @@ pub(crate) mod few;
 pub(crate) mod forward;
 mod levels;
 pub(crate) mod pairs;
+mod runs;
 mod scores;
 mod softmax;
 pub(crate) mod tile;
@@ -18,7 +19,7 @@ use rayon::prelude::*;
 
 use crate::blocking::{BLOCK_KEYS, query_panel_rows, tile_rows};
 use crate::job::{Backward, Job, Panel, Panels, Side, Spans, TotalSink, entries, runs};
-use crate::simd::Buffer;
+use crate::simd::{Buffer, whole_shift};
 use crate::{Context, Error, Real};
 use backward::Cotangents;
 use pairs::{Pairs, Space};
@@ -26,14 +27,15 @@ use pairs::{Pairs, Space};
 /// What a tile costs besides its pairs, in keys.
 const TILE_OVERHEAD: usize = 32;
 
+type Finish<'a, T> = &'a (dyn Fn(Range<usize>, &mut [T], &mut [T]) + Sync);
+
 /// The work of each tile of `rows`, in keys.
 fn tile_work<T>(spans: Spans<'_>, rows: Range<usize>) -> impl Iterator<Item = usize> {
     runs(rows, tile_rows::<T>()).map(move |tile| spans.keys_of(&tile).len())
 }
 
 impl<T: Real> Job<'_, T> {
-    /// Softmax attention by tiles, with a running maximum for each row. Each thread takes a stretch
-    /// of the queries.
+    /// Softmax attention by tiles. A row's shift is the whole number nearest to its largest logit.
     ///
     /// # Errors
     /// If memory runs out, or the monitor cancels.
@@ -42,6 +44,39 @@ impl<T: Real> Job<'_, T> {
         sink: TotalSink<'_, T>,
         context: &Context<'_>,
     ) -> Result<(), Error> {
+        let with_shifts = |rows, totals: &mut [T], maxima: &mut [T]| {
+            maxima
+                .iter_mut()
+                .for_each(|maximum| *maximum = whole_shift(*maximum));
+            sink(rows, totals, maxima);
+        };
+        self.gather(&with_shifts, context)
+    }
+
+    /// The same, but each row's shift is its largest logit itself.
+    pub(crate) fn exact_forward_below_maxima(
+        &self,
+        sink: TotalSink<'_, T>,
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let rescaled = |rows, totals: &mut [T], maxima: &mut [T]| {
+            for (row, &maximum) in totals
+                .chunks_exact_mut(self.value_width() + 1)
+                .zip(&*maxima)
+            {
+                let mut largest = [maximum];
+                crate::exp2_shifted(&mut largest, whole_shift(maximum), context.instructions);
+                row.iter_mut()
+                    .for_each(|total| *total = *total / largest[0]);
+            }
+            sink(rows, totals, maxima);
+        };
+        self.gather(&rescaled, context)
+    }
+
+    /// Hands `finish` rows with their totals and their largest logits, or 0 for a row without keys.
+    /// Each thread takes a stretch of the queries.
+    fn gather(&self, finish: Finish<'_, T>, context: &Context<'_>) -> Result<(), Error> {
         let kernels = T::kernels(context.instructions);
         let work = tile_work::<T>(self.spans, self.query_rows.clone()).sum();
         context.start(work)?;
@@ -52,7 +87,7 @@ impl<T: Real> Job<'_, T> {
             let mut space = Space::default();
             let mut sums = Buffer::default();
             for rows in runs(stretch, self.panel_rows()) {
-                let [totals, shifts] =
+                let [totals, maxima] =
                     sums.pieces([rows.len() * (self.value_width() + 1), rows.len()])?;
                 let pairs = Pairs {
                     widths: self.widths(),
@@ -64,8 +99,11 @@ impl<T: Real> Job<'_, T> {
                     queries: queries.get(rows.clone())?,
                     advance: &|done| context.advance(done, work),
                 };
-                pairs.forward(&mut keys, totals, Some(shifts), &mut space)?;
-                sink(rows, totals, shifts);
+                pairs.forward(&mut keys, totals, Some(maxima), &mut space)?;
+                for maximum in maxima.iter_mut().filter(|maximum| !maximum.is_finite()) {
+                    *maximum = T::zero();
+                }
+                finish(rows, totals, maxima);
             }
             Ok(())
         })

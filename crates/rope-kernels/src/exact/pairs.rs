@@ -1,4 +1,4 @@
-//! All pairs of some packed queries and their keys, on one thread: panel by panel, tile by tile.
+//! All pairs of some packed queries and their keys, on one thread: panel by panel, tile by tile, run by run.
 //!
 //! This is the whole of the exact method, and the diagonal of the polynomial.
 
@@ -7,9 +7,10 @@ use std::ops::Range;
 use super::backward::{Cotangents, Outputs};
 use super::forward::Gathered;
 use super::levels::TileLevels;
+use super::runs::RunSums;
 use super::tile::Tile;
 use crate::backend::Kernels;
-use crate::blocking::{MAX_TILE_ROWS, key_panel_rows, tile_rows};
+use crate::blocking::{MAX_TILE_ROWS, RUN_KEYS, key_panel_rows, tile_rows};
 use crate::job::{Backward, JobLevels, Panels, Scores, Span, Spans, Tokens, entries, runs};
 use crate::simd::Buffer;
 use crate::{Error, Real};
@@ -19,6 +20,7 @@ use crate::{Error, Real};
 pub(crate) struct Space<T> {
     pub tile: Buffer<T>,
     key_sums: Buffer<T>,
+    runs: Buffer<T>,
 }
 
 /// Keys with their values, on demand.
@@ -48,34 +50,49 @@ pub(crate) struct Pairs<'a, T> {
 }
 
 impl<T: Real> Pairs<'_, T> {
-    /// Fills `totals`. Without `shifts`, logits are taken to be bounded.
+    /// Fills `totals`, and `maxima` with each row's largest logit, or −∞. Without those, logits are
+    /// taken to be bounded, and are not shifted.
     pub(crate) fn forward(
         &self,
         keys: &mut dyn KeyPanels<T>,
         totals: &mut [T],
-        mut shifts: Option<&mut [T]>,
+        mut maxima: Option<&mut [T]>,
         space: &mut Space<T>,
     ) -> Result<(), Error> {
         let [_, value_width] = self.widths;
-        let columns = value_width + 1;
-        totals.fill(T::zero());
-        if let Some(maxima) = &mut shifts {
+        let mut sums = RunSums::new(
+            totals,
+            value_width + 1,
+            self.has_many_runs(),
+            &mut space.runs,
+        )?;
+        if let Some(maxima) = &mut maxima {
             maxima.fill(T::neg_infinity());
         }
+        let mut earlier = [T::zero(); MAX_TILE_ROWS];
         for panel in self.key_panels() {
-            self.each_tile(&panel, keys.panel(panel.clone())?, |tile, rows| {
-                let gathered = Gathered {
-                    fresh: self.spans.at(self.rows.start + rows.start).start >= panel.start,
-                    totals: &mut totals[entries(&rows, 0, columns)],
-                    maxima: shifts.as_deref_mut().map(|maxima| &mut maxima[rows]),
-                };
-                self.kernels.forward(tile, gathered, &mut space.tile)
-            })?;
-        }
-        for shift in shifts.into_iter().flatten() {
-            if !shift.is_finite() {
-                *shift = T::zero();
-            }
+            self.each_tile(
+                &panel,
+                keys.panel(panel.clone())?,
+                |tile, rows, is_first| {
+                    let mut maxima = maxima
+                        .as_deref_mut()
+                        .map(|maxima| &mut maxima[rows.clone()]);
+                    if let Some(maxima) = maxima.as_ref().filter(|_| !is_first) {
+                        earlier[..maxima.len()].copy_from_slice(maxima);
+                    }
+                    let gathered = Gathered {
+                        totals: sums.run(&rows, is_first),
+                        maxima: maxima.as_deref_mut(),
+                    };
+                    self.kernels.forward(tile, gathered, &mut space.tile)?;
+                    if !is_first {
+                        sums.shrink(&rows, &earlier, maxima.unwrap_or_default());
+                        sums.add_run(&rows);
+                    }
+                    Ok(())
+                },
+            )?;
         }
         Ok(())
     }
@@ -90,24 +107,42 @@ impl<T: Real> Pairs<'_, T> {
         space: &mut Space<T>,
     ) -> Result<(), Error> {
         let [width, value_width] = self.widths;
-        query_sums.fill(T::zero());
+        let mut query_sums =
+            RunSums::new(query_sums, width, self.has_many_runs(), &mut space.runs)?;
         for panel in self.key_panels() {
             let level_width = usize::from(self.levels.is_some());
-            let lengths = [width, value_width, level_width].map(|width| panel.len() * width);
-            let [key_sums, value_sums, level_sums] = space.key_sums.zeroed_pieces(lengths)?;
-            self.each_tile(&panel, keys.panel(panel.clone())?, |tile, rows| {
-                let outputs = Outputs {
-                    queries: &mut query_sums[entries(&rows, 0, width)],
-                    keys: key_sums,
-                    values: value_sums,
-                    levels: level_sums,
-                    bias: sinks.bias_sink,
-                };
-                let cotangents = cotangents.slice(rows, value_width);
-                (self.kernels).backward(tile, cotangents, outputs, &mut space.tile)
-            })?;
+            let mass_width = usize::from(sinks.masses.is_some());
+            let lengths =
+                [width, value_width, level_width, mass_width].map(|width| panel.len() * width);
+            let [key_sums, value_sums, level_sums, mass_sums] =
+                space.key_sums.zeroed_pieces(lengths)?;
+            self.each_tile(
+                &panel,
+                keys.panel(panel.clone())?,
+                |tile, rows, is_first| {
+                    let outputs = Outputs {
+                        queries: query_sums.run(&rows, is_first),
+                        keys: key_sums,
+                        values: value_sums,
+                        levels: level_sums,
+                        masses: sinks
+                            .masses
+                            .map(|masses| (masses.last_weight, &mut *mass_sums)),
+                        bias: sinks.bias_sink,
+                    };
+                    let cotangents = cotangents.slice(rows.clone(), value_width);
+                    (self.kernels).backward(tile, cotangents, outputs, &mut space.tile)?;
+                    if !is_first {
+                        query_sums.add_run(&rows);
+                    }
+                    Ok(())
+                },
+            )?;
             (sinks.key_sink)(panel.clone(), key_sums);
             (sinks.value_sink)(panel.clone(), value_sums);
+            if let Some(masses) = sinks.masses {
+                (masses.sink)(panel.clone(), mass_sums);
+            }
             if level_width > 0 {
                 (sinks.level_sink)(panel, level_sums);
             }
@@ -115,44 +150,55 @@ impl<T: Real> Pairs<'_, T> {
         Ok(())
     }
 
-    /// The cuts lie on a fixed grid, so a row's sum does not depend on the rows packed with it.
     fn key_panels(&self) -> impl Iterator<Item = Range<usize>> {
         let size = key_panel_rows::<T>(self.widths.iter().sum());
-        let keys = self.spans.keys_of(&self.rows);
-        runs(keys.start / size * size..keys.end, size)
-            .map(move |cell| cell.start.max(keys.start)..cell.end)
-            .filter(|panel| !panel.is_empty())
+        on_grid(self.spans.keys_of(&self.rows), size)
     }
 
-    /// Visits the tiles that see any key of `panel`, each with its place among `self.rows`.
+    fn has_many_runs(&self) -> bool {
+        let mut runs = self.key_panels().flat_map(|panel| on_grid(panel, RUN_KEYS));
+        runs.nth(1).is_some()
+    }
+
+    /// Visits each tile with each run of `panel` that it sees. `visit` also gets the tile's place
+    /// among `self.rows`, and whether this is the first of all its runs.
     fn each_tile(
         &self,
         panel: &Range<usize>,
         keys: Tokens<'_, T>,
-        mut visit: impl FnMut(&Tile<'_, T>, Range<usize>) -> Result<(), Error>,
+        mut visit: impl FnMut(&Tile<'_, T>, Range<usize>, bool) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let spans = self.spans.within(panel.clone());
         let mut table = [Span::default(); MAX_TILE_ROWS];
         for rows in runs(self.rows.clone(), tile_rows::<T>()) {
-            let work = spans.keys_of(&rows).len();
-            if work == 0 {
+            let seen = self.spans.within(panel.clone()).keys_of(&rows);
+            if seen.is_empty() {
                 continue;
             }
             let table = &mut table[..rows.len()];
-            spans.fill(rows.start, panel.start, table);
             let levels = (self.levels).map(|all| TileLevels::new(all, rows.clone(), panel.start));
-            let tile = Tile {
-                queries: &self.queries[entries(&rows, self.rows.start, keys.width)],
-                spans: table,
-                keys,
-                levels: levels.as_ref(),
-                scores: self.scores,
-                first_row: rows.start,
-                first_key: panel.start,
-            };
-            visit(&tile, entries(&rows, self.rows.start, 1))?;
-            (self.advance)(work)?;
+            for run in on_grid(seen.clone(), RUN_KEYS) {
+                let is_first = self.spans.at(rows.start).start >= run.start;
+                self.spans.within(run).fill(rows.start, panel.start, table);
+                let tile = Tile {
+                    queries: &self.queries[entries(&rows, self.rows.start, keys.width)],
+                    spans: table,
+                    keys,
+                    levels: levels.as_ref(),
+                    scores: self.scores,
+                    first_row: rows.start,
+                    first_key: panel.start,
+                };
+                visit(&tile, entries(&rows, self.rows.start, 1), is_first)?;
+            }
+            (self.advance)(seen.len())?;
         }
         Ok(())
     }
+}
+
+/// Cuts `keys` at the multiples of `size`, so that a row's sum does not depend on the rows packed with it.
+fn on_grid(keys: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
+    runs(keys.start / size * size..keys.end, size)
+        .map(move |cell| cell.start.max(keys.start)..cell.end)
+        .filter(|cell| !cell.is_empty())
 }

@@ -7,7 +7,7 @@
 
 use crate::Real;
 use crate::blocking::stride;
-use crate::simd::{Lanes, Native, exp2, exp2_columns};
+use crate::simd::{Lanes, Native, exp2, exp2_columns, whole_shifts};
 
 /// Columns of vectors that are worked on together.
 const fn together<S: Native>(remaining: usize) -> usize {
@@ -23,7 +23,7 @@ pub(super) struct Running<'a, T> {
     /// Absent where logits are bounded, and need no shift.
     pub maxima: Option<&'a mut [T]>,
     pub denominators: &'a mut [T],
-    /// Receives the factor by which the new maxima shrink earlier weights.
+    /// Receives the power of two by which the new maxima shrink earlier weights.
     pub shrinks: &'a mut [T],
 }
 
@@ -68,6 +68,10 @@ impl<T: Real> Running<'_, T> {
                 }
             }
             maxima.copy_from_slice(&after);
+            for v in 0..V {
+                before[v] = whole_shifts(simd, before[v]);
+                after[v] = whole_shifts(simd, after[v]);
+            }
         }
         let sums = exp2_columns(simd, (scores, stride), column, after);
         for v in 0..V {

@@ -60,6 +60,18 @@ pub struct Backward<'a, T> {
     pub level_sink: Sink<'a, T>,
     /// Gets each `γ_ij` at most once. Threads that work at the same time have different keys.
     pub bias_sink: Option<PairSink<'a, T>>,
+    /// For the exact method's error bounds.
+    pub masses: Option<Masses<'a, T>>,
+}
+
+/// A request for `Σ_i p_ij m_i` of each key. The *mass* `m_i` is the norm of `w_i` without its last
+/// entry, plus `last_weight` times the size of that.
+#[derive(Clone, Copy)]
+pub struct Masses<'a, T> {
+    /// At least 0.
+    pub last_weight: T,
+    /// Gets terms to add up.
+    pub sink: Sink<'a, T>,
 }
 
 impl<T> Job<'_, T> {

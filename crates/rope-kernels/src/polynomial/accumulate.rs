@@ -4,14 +4,11 @@
 //! and the state gets the dot products of all terms with all inner rows. It holds them in `f64`.
 
 use super::basis::Basis;
+use crate::blocking::joining_vectors;
 use crate::job::{Tokens, runs};
 use crate::simd::{Buffer, Grid, Lanes, lane_sums};
 use crate::{Error, Real};
 
-/// The most bytes in a row of a tile, so that the terms stay in the first-level cache.
-const ROW_BYTES: usize = 2048;
-/// The longest chain of roundings before a sum joins the state.
-const MAX_VECTORS: usize = 64;
 /// The inner rows that meet all terms in turn, from the second-level cache.
 const INNER_ROWS: usize = 120;
 /// The terms that are kept at a time.
@@ -24,7 +21,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     state: &mut [f64],
     scratch: &mut Buffer<T>,
 ) -> Result<(), Error> {
-    let longest = MAX_VECTORS.min(ROW_BYTES / size_of::<S::Vector>());
+    let longest = joining_vectors(size_of::<S::Vector>());
     let columns = basis.columns;
     for tile in tokens.chunks(longest * S::LANES) {
         // An odd length keeps the rows from sharing cache sets.

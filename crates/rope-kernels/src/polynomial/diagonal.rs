@@ -80,6 +80,7 @@ impl<T: Real> Diagonal<'_, '_, T> {
             value_sink: &value_sink,
             level_sink: &level_sink,
             bias_sink: None,
+            masses: None,
         };
         let mut keys = Narrowed(self.keys, &mut single.keys, set);
         chunk.backward(queries, &mut keys, narrow_sums, &pass, &mut single.space)?;

@@ -14,6 +14,8 @@
 
 pub(crate) mod accumulate;
 pub(crate) mod basis;
+#[cfg(test)]
+mod chain_tests;
 mod chunks;
 mod diagonal;
 mod expansion;
@@ -21,7 +23,7 @@ mod passes;
 mod payload;
 pub(crate) mod pull_back;
 pub(crate) mod read;
-mod sphere;
+pub(crate) mod sphere;
 mod sweep;
 mod table;
 mod token;

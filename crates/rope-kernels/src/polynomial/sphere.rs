@@ -17,7 +17,7 @@ use crate::Real;
 
 /// The highest degrees that values need, and that gradients need.
 pub(super) const VALUE_DEGREES: usize = 2;
-pub(super) const GRADIENT_DEGREES: usize = 4;
+pub(crate) const GRADIENT_DEGREES: usize = 4;
 
 /// The most columns that are folded together.
 pub(super) const GROUP: usize = 9;

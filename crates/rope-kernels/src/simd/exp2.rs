@@ -3,7 +3,7 @@
 use super::Lanes;
 use crate::Real;
 
-/// Relative error 9.2e-8.
+/// Relative error 1.1e-7, before any rounding.
 #[allow(
     clippy::approx_constant,
     reason = "the best coefficient is not quite ln 2"
@@ -127,4 +127,31 @@ pub(crate) fn exp2_slice<T: Real, S: Lanes<T>>(simd: S, entries: &mut [T], shift
             rest.copy_from_slice(&padded[..rest.len()]);
         },
     );
+}
+
+/// From this size on, a shift stays as it is: its fraction is lost in the rounding of its logit.
+fn whole_limit<T: Real>() -> T {
+    T::narrow(0.5) / T::epsilon()
+}
+
+/// The whole number nearest to a row's `maximum`. Under such shifts, a sum shrinks without rounding.
+#[inline(always)]
+pub(crate) fn whole_shifts<T: Real, S: Lanes<T>>(simd: S, maximum: S::Vector) -> S::Vector {
+    let size = simd.max(maximum, simd.sub(simd.zero(), maximum));
+    simd.if_less(
+        size,
+        simd.splat(whole_limit()),
+        simd.round(maximum),
+        maximum,
+    )
+}
+
+/// [`whole_shifts`] for one number.
+pub(crate) fn whole_shift<T: Real>(maximum: T) -> T {
+    let rounder = T::narrow(1.5) / T::epsilon();
+    if maximum.abs() < whole_limit() {
+        (maximum + rounder) - rounder
+    } else {
+        maximum
+    }
 }

@@ -25,14 +25,27 @@ fn check_extent<T>(entries: &[T], shape: [usize; 2], steps: [usize; 2]) {
 /// `out[r][v] = finish(Σ_k left[r][k] · right[k][v], out[r][v], v)`, where `v` counts vectors.
 ///
 /// `right` and `out` come with the distance between their rows. No size may be zero.
+#[inline(always)]
 pub(crate) fn multiply<T: Real, S: Lanes<T>>(
+    simd: S,
+    shape: [usize; 3],
+    left: Left<'_, T>,
+    right: (&[T], usize),
+    out: (&mut [T], usize),
+    finish: impl Fn(S::Vector, S::Vector, usize) -> S::Vector,
+) {
+    multiply_measuring::<T, S, false>(simd, shape, left, right, out, finish);
+}
+
+/// The same. If it `MEASURES`, it returns the largest size of an entry of `right`, which it has in registers anyway.
+pub(crate) fn multiply_measuring<T: Real, S: Lanes<T>, const MEASURES: bool>(
     simd: S,
     [rows, depth, vectors]: [usize; 3],
     left: Left<'_, T>,
     right: (&[T], usize),
     out: (&mut [T], usize),
     finish: impl Fn(S::Vector, S::Vector, usize) -> S::Vector,
-) {
+) -> T {
     assert!(rows > 0 && depth > 0 && vectors > 0);
     check_extent(left.entries, [rows, depth], left.steps);
     check_extent(right.0, [depth, vectors * S::LANES], [right.1, 1]);
@@ -45,8 +58,9 @@ pub(crate) fn multiply<T: Real, S: Lanes<T>>(
     simd.enter(
         #[inline(always)]
         move || {
-            let mut product = Product {
+            let mut product = Product::<T, S, _, MEASURES> {
                 simd,
+                largest: simd.zero(),
                 depth,
                 ahead: ahead.as_ptr().cast(),
                 pace: (PACE_UNIT * size_of_val(left.upcoming)).div_ceil(rows * depth * vectors),
@@ -66,8 +80,12 @@ pub(crate) fn multiply<T: Real, S: Lanes<T>>(
                     }
                 };
             }
+            let lanes = bytemuck::cast_slice::<_, T>(std::slice::from_ref(&product.largest));
+            lanes
+                .iter()
+                .fold(T::zero(), |top, &lane| if lane > top { lane } else { top })
         },
-    );
+    )
 }
 
 /// `out += left · right`.
@@ -91,8 +109,9 @@ pub(crate) fn add_product<T: Real, S: Lanes<T>>(
 
 const PACE_UNIT: usize = 64;
 
-struct Product<'a, T, S, F> {
+struct Product<'a, T: Real, S: Lanes<T>, F, const MEASURES: bool> {
     simd: S,
+    largest: S::Vector,
     depth: usize,
     /// The next address to prefetch, and the bytes to advance in [`PACE_UNIT`] multiply-adds.
     ahead: *const u8,
@@ -103,7 +122,9 @@ struct Product<'a, T, S, F> {
     finish: F,
 }
 
-impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector> Product<'_, T, S, F> {
+impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector, const MEASURES: bool>
+    Product<'_, T, S, F, MEASURES>
+{
     /// Computes `V` columns of vectors, which must lie within the checked extents, and returns `V`.
     #[inline(always)]
     unsafe fn panel<const V: usize>(&mut self, rows: usize, vector: usize) -> usize {
@@ -127,6 +148,7 @@ impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector> Prod
     unsafe fn block<const R: usize, const V: usize>(&mut self, row: usize, vector: usize) -> usize {
         let (simd, [row_step, depth_step]) = (self.simd, self.left.steps);
         let mut sums = [[simd.zero(); V]; R];
+        let mut ends = [[simd.zero(); 2]; V];
         // SAFETY: every offset is that of an entry of the block.
         unsafe {
             let left = self.left.entries.as_ptr().add(row * row_step);
@@ -143,6 +165,12 @@ impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector> Prod
                     .add(k * self.right.1)
                     .cast::<[S::Vector; V]>()
                     .read_unaligned();
+                for v in (0..V).filter(|_| MEASURES) {
+                    ends[v] = [
+                        simd.min(ends[v][0], right[v]),
+                        simd.max(ends[v][1], right[v]),
+                    ];
+                }
                 for r in 0..R {
                     let entry = simd.splat(*left.add(k * depth_step).add(r * row_step));
                     for v in 0..V {
@@ -165,6 +193,12 @@ impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector> Prod
                     ));
                 }
             }
+        }
+        for [least, largest] in ends.into_iter().filter(|_| MEASURES) {
+            self.largest = simd.max(
+                self.largest,
+                simd.max(largest, simd.sub(simd.zero(), least)),
+            );
         }
         R
     }

@@ -19,9 +19,11 @@ mod transpose;
 mod x86;
 
 pub(crate) use buffer::Buffer;
-pub(crate) use exp2::{cutoff, exp2, exp2_columns, exp2_minus_one, exp2_slice};
+pub(crate) use exp2::{
+    cutoff, exp2, exp2_columns, exp2_minus_one, exp2_slice, whole_shift, whole_shifts,
+};
 pub(crate) use grid::Grid;
 pub(crate) use lanes::Lanes;
-pub(crate) use matmul::{Left, add_dot_products, add_product, multiply};
+pub(crate) use matmul::{Left, add_dot_products, add_product, multiply, multiply_measuring};
 pub(crate) use native::Native;
 pub(crate) use transpose::{from_lanes, lane_sums, to_lanes, transpose};

@@ -114,6 +114,7 @@ fn run<T: Real>(
         value_sink: &|rows, sums| values.add(rows, sums),
         level_sink: &|rows, sums| level_sums.add(rows, sums),
         bias_sink: None,
+        masses: None,
     };
     match expansion {
         Some(expansion) => job.polynomial_backward(expansion, Carried::default(), &pass, context),

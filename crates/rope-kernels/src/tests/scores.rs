@@ -80,6 +80,7 @@ fn run<T: Real>(
         value_sink: &|rows, sums| values.add(rows, sums),
         level_sink: &|_, _| (),
         bias_sink: scores.bias.map(|_| &bias_sink as _),
+        masses: None,
     };
     job.exact_backward(&pass, context).unwrap();
     let [totals, queries, keys, values] = [totals, queries, keys, values].map(Collector::finish);

@@ -2,7 +2,7 @@
 //!
 //! A message has one cell for each head, or two with segments or a decay. A cell is a state of the
 //! kernels. For the backward pass, what the error bounds need follows: a state under the majorant, if
-//! there is one, and an [`UpstreamSize`]. With gates it
+//! there is one, and [`Columns`]. With gates it
 //! ends in the state's reference, on the sequence's clock; a state of zeros has none.
 
 use std::ops::Range;
@@ -12,7 +12,7 @@ use rope_kernels::job::Level;
 use rope_kernels::{Carried, Context};
 
 use super::{Shard, senders};
-use crate::certificate::UpstreamSize;
+use crate::certificate::Columns;
 use crate::engine::call::{Call, HeadRows};
 use crate::engine::head::{HeadPlan, Part};
 use crate::engine::upstream::{Incoming, Upstream};
@@ -21,7 +21,7 @@ use crate::limits::check_finite;
 use crate::memory::zero_vector;
 use crate::{Error, Real, Saved};
 
-const COLUMN_ENTRIES: usize = 2;
+const COLUMN_ENTRIES: usize = 4;
 const REFERENCE_ENTRIES: usize = 2;
 
 /// The layout of one kind of message.
@@ -221,7 +221,7 @@ impl<T: Real> Shard<'_, T> {
                 state.split_at_mut(layout.main).into(),
                 context,
             )?;
-            sizes[..COLUMN_ENTRIES].copy_from_slice(&[columns.out, columns.lse]);
+            sizes[..COLUMN_ENTRIES].copy_from_slice(&columns.entries());
             let passes = columns.is_finite() || self.options.loss_scaling;
             passes.then_some(()).ok_or(Error::Overflow("the state"))
         })
@@ -354,10 +354,11 @@ impl<T: Real> Shard<'_, T> {
                     query_reference: queries
                         .map_or(Level::NONE, |cell| layout.reference(cell) + -origin),
                 },
-                columns: match queries.map(|cell| &cell[layout.state..]) {
-                    Some(&[out, lse, ..]) => UpstreamSize { out, lse },
-                    _ => UpstreamSize::default(),
-                },
+                columns: queries
+                    .and_then(|cell| cell[layout.state..].first_chunk())
+                    .map_or(Columns::default(), |&entries| {
+                        Columns::from_entries(entries)
+                    }),
                 masses: queries.map_or(&[], |cell| &cell[layout.main..layout.state]),
                 complete: !self.options.causal,
                 keys_so_far: (self.decays() && end == self.chain(head).final_end())

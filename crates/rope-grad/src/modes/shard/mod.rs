@@ -9,11 +9,12 @@ use std::ops::Range;
 
 use ndarray::{ArrayView3, ArrayView4};
 
-use crate::certificate::{Norms, summation_allowance};
+use crate::certificate::Norms;
 use crate::engine::backward::GradientSpace;
 use crate::engine::call::Call;
+use crate::engine::errors::Observed;
 use crate::engine::forward::ForwardSpace;
-use crate::engine::gains::Gains;
+use crate::engine::gains::{Gains, values_need_double};
 use crate::engine::head::HeadPlan;
 use crate::engine::length::SequenceLength;
 use crate::engine::pattern::Pattern;
@@ -104,7 +105,7 @@ impl Attention {
         let call = Call::new(&options, inputs, start)?;
         let merged = |head: usize| {
             let norms = surveys.iter().map(|survey| survey.norms[head]);
-            norms.fold(Norms::default(), Norms::max)
+            norms.fold(Norms::default(), Norms::join)
         };
         let norms: Vec<Norms> = (0..call.heads.count()).map(merged).collect();
         let chains = chains(surveys, index);
@@ -120,7 +121,9 @@ impl Attention {
             .with_spread(spreads.fold(Spread::EMPTY, Spread::join))
         };
         let plans: Vec<_> = norms.iter().enumerate().map(plan).collect();
-        let report = call.report(&plans);
+        let mut report = call.report(&plans);
+        let heads = plans.iter().map(|plan| (plan, Observed::default()));
+        call.setting().enter_forward(&mut report, heads, [None; 2]);
         let clock = |head: usize| {
             let slices: Vec<_> = surveys.iter().map(|survey| survey.gates[head]).collect();
             let senders = senders(self, 0..index, surveys.len());
@@ -171,10 +174,11 @@ fn choose<T: Real>(
         workload.pairs *= within_segments;
         workload.has_diagonal = true;
     }
-    let reach = |norms: &&Norms| norms.logit_bound(call.scale);
+    let reach = |norms: &&Norms| norms.logit_bound(call.scale, call.heads.widths[0]);
     let widest = norms.iter().max_by(|a, b| reach(a).total_cmp(&reach(b)));
     let mut request = call.request(&widest.copied().unwrap_or_default(), workload)?;
-    request.extra_allowance = summation_allowance(slices, request.logit_bound);
+    request.circumstances.slices = slices;
+    request.needs_double = norms.iter().any(values_need_double);
     request.needs_exact = support::Table::new(call.options, pattern.window)
         .with_tensors(&call.inputs)
         .refused_by(Venue::ShardedPolynomial);

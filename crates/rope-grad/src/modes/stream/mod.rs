@@ -4,7 +4,7 @@ mod block;
 mod snapshot;
 mod token;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use ndarray::Array4;
 use rayon::prelude::*;
@@ -12,7 +12,9 @@ use rope_kernels::job::Level;
 use rope_kernels::{Context, RunningSum};
 
 use crate::attention::{Gating, Heads};
+use crate::certificate::Circumstances;
 use crate::engine::call::{Call, HeadRows};
+use crate::engine::errors::{Observed, Setting};
 use crate::engine::forward::ForwardSpace;
 use crate::engine::gains::{Gains, values_need_double};
 use crate::engine::head::HeadPlan;
@@ -59,7 +61,10 @@ struct Past {
     /// With the norms and the spread of all tokens so far.
     plans: Vec<HeadPlan>,
     states: States,
-    report: Report,
+    /// The largest entry of any row returned so far.
+    largest_output: f64,
+    /// It is made when it is first read.
+    report: OnceLock<Report>,
 }
 
 #[derive(Debug)]
@@ -80,7 +85,7 @@ impl Past {
             *past = Arc::new(Self {
                 plans: past.plans.clone(),
                 states,
-                report: past.report.clone(),
+                report: OnceLock::new(),
                 ..**past
             });
         }
@@ -175,29 +180,19 @@ impl Stream {
         let tokens = self.position() + inputs.keys();
         let mut call = Call::new(&self.options, inputs, self.position())?;
         let plans = plan(&call, self.past.as_deref())?;
-        let largest = self
-            .report()
-            .and_then(|report| report.output_sizes.get("out").copied());
-        let with_earlier_rows = |mut report: Report| {
-            if let Some(earlier) = largest {
-                let size = report.output_sizes.entry("out").or_default();
-                *size = size.max(earlier);
-            }
-            report
-        };
+        let largest = self.past.as_ref().map_or(0.0, |past| past.largest_output);
         if let Some(past) = self
             .past
             .as_mut()
             .filter(|past| past.takes_in_place(&call, &plans))
         {
-            let out = token::push(past, &mut call, &plans)?;
-            let mut report = call.report(&plans);
-            report.measure("out", out.view());
+            let (out, size) = token::push(past, &mut call, &plans)?;
             let past = Past::own(past)?;
             past.tokens = tokens;
             past.gating = inputs.gating();
             past.plans = plans;
-            past.report = with_earlier_rows(report);
+            past.largest_output = largest.max(size);
+            past.report = OnceLock::new();
             return Ok(out);
         }
         let (forward, states) = block::push(self.past.as_deref(), &mut call, &plans, space)?;
@@ -208,13 +203,14 @@ impl Stream {
             gating: inputs.gating(),
             plans,
             states,
-            report: with_earlier_rows(forward.report),
+            largest_output: largest.max(forward.report.output_sizes["out"]),
+            report: OnceLock::new(),
         }));
         Ok(forward.out)
     }
 
     /// A new stream with these entries of the batch, in this order, as beam search needs. Entries may
-    /// repeat. Its report keeps the bounds of all rows so far.
+    /// repeat. Its report has the bounds of these entries' rows.
     ///
     /// # Errors
     /// If nothing has been pushed, an entry does not exist, or memory runs out.
@@ -248,10 +244,7 @@ impl Stream {
                 sums,
                 references: heads.map(|head| past.states.references[head]).collect(),
             },
-            report: Report {
-                plans: plans.iter().map(|plan| plan.choice.plan.clone()).collect(),
-                ..past.report.clone()
-            },
+            report: OnceLock::new(),
             plans,
             ..**past
         };
@@ -277,7 +270,22 @@ impl Stream {
 
     /// The plan, and the bound on every row returned so far. There is none before the first push.
     pub fn report(&self) -> Option<&Report> {
-        self.past.as_ref().map(|past| &past.report)
+        let past = self.past.as_ref()?;
+        Some(past.report.get_or_init(|| {
+            let Self { options, .. } = self;
+            let plans = past.plans.iter().map(|plan| plan.choice.plan.clone());
+            let scale = options.scale_for(past.heads.widths[0]);
+            let mut report = Report::new(plans.collect(), scale, options.rope.clone());
+            let setting = Setting {
+                options,
+                widths: past.heads.widths,
+                stored: past.input,
+                adds_mask: false,
+            };
+            let heads = past.plans.iter().map(|plan| (plan, Observed::default()));
+            setting.enter_forward(&mut report, heads, [Some(past.largest_output), None]);
+            report
+        }))
     }
 
     /// The size of the state in bytes. The first push fixes it, but for the first to bring gates for each
@@ -298,18 +306,27 @@ fn nominal_workload(options: &Attention, heads: Heads) -> Workload {
     )
 }
 
+/// All heads keep one polynomial, whatever their values, and whatever a later push brings.
+fn for_any_push(request: Request) -> Request {
+    Request {
+        needs_double: false,
+        circumstances: Circumstances {
+            has_levels: true,
+            has_plain_reads: true,
+            ..request.circumstances
+        },
+        ..request
+    }
+}
+
 /// Checks the tokens of a call, and lets them widen the norms and spreads of the past.
 fn plan<T: Real>(call: &Call<'_, T>, past: Option<&Past>) -> Result<Vec<HeadPlan>, Error> {
     let workload = nominal_workload(call.options, call.heads);
     let of_head = |head: &HeadRows<'_, T>, context: &Context<'_>| {
         let earlier = past.map(|past| &past.plans[past.source(call.heads, head.index)]);
         let own = head.norms(context)?;
-        let norms = earlier.map_or(own, |earlier| own.max(earlier.norms));
-        // All heads keep one polynomial, whatever their values.
-        let request = Request {
-            needs_double: false,
-            ..call.request(&norms, workload)?
-        };
+        let norms = earlier.map_or(own, |earlier| own.join(earlier.norms));
+        let request = for_any_push(call.request(&norms, workload)?);
         let (mut choice, spread) = match earlier {
             Some(earlier) => (earlier.choice.clone(), earlier.spread.clone()),
             None => (request.choose(&call.expansions)?, Spread::EMPTY),

@@ -3,14 +3,14 @@
 //! The fields here are a format: users' files hold them. A change needs a new [`VERSION`], and a way
 //! to read the old one.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use lowrank::Monomials;
 use rope_kernels::RunningSum;
 use rope_kernels::job::Level;
 use serde::{Deserialize, Serialize};
 
-use super::{Past, States, Stream, nominal_workload};
+use super::{Past, States, Stream, for_any_push, nominal_workload};
 use crate::attention::{Gating, Heads, check_widths};
 use crate::certificate::Norms;
 use crate::engine::gains::Gains;
@@ -20,8 +20,8 @@ use crate::error::ensure;
 use crate::factor::Factor;
 use crate::limits::{MAX_HEADS, MAX_POSITION};
 use crate::memory::zero_vector;
-use crate::planner::{Approximation, Request};
-use crate::{Error, Precision, Report};
+use crate::planner::Request;
+use crate::{Error, Precision};
 
 const VERSION: u32 = 1;
 /// No gain of finite input is a larger power of two, or a smaller one.
@@ -46,9 +46,8 @@ pub struct StreamSnapshot {
     /// Absent if the batch is empty.
     polynomial: Option<SavedPolynomial>,
     heads: Vec<SavedHead>,
-    /// The bound on the rows so far, unless it is infinite, and their largest entry.
-    error_bound: Option<f64>,
-    largest_output: Option<f64>,
+    /// The largest entry of the rows so far.
+    largest_output: f64,
 }
 
 /// The polynomial of least degree with a relative error of at most `budget` on `±range`.
@@ -129,13 +128,7 @@ impl Stream {
                 needs_double: chosen.precision == Precision::F64,
             }),
             heads: heads.collect(),
-            error_bound: past
-                .report
-                .error_bounds
-                .get("out")
-                .copied()
-                .filter(|bound| bound.is_finite()),
-            largest_output: past.report.output_sizes.get("out").copied(),
+            largest_output: past.largest_output,
         };
         let columns = past.heads.widths[1] + 1;
         let length = past.states.sums.total().len();
@@ -188,17 +181,8 @@ impl Stream {
                 sums,
                 references: references.collect(),
             },
-            report: Report {
-                plans: plans.iter().map(|plan| plan.choice.plan.clone()).collect(),
-                error_bounds: [("out", snapshot.error_bound.unwrap_or(f64::INFINITY))].into(),
-                output_sizes: snapshot
-                    .largest_output
-                    .map(|size| ("out", size))
-                    .into_iter()
-                    .collect(),
-                scale,
-                rope: options.rope.clone(),
-            },
+            largest_output: snapshot.largest_output,
+            report: OnceLock::new(),
             plans,
         };
         Ok(Self {
@@ -218,17 +202,15 @@ impl Stream {
             return Ok(Vec::new());
         };
         let bound = self.options.widened_logit_bound().unwrap_or(f64::INFINITY);
-        let approximation =
-            Approximation::again(saved.range, saved.budget, precision(saved.needs_double))
-                .filter(|found| found.polynomial.degree() <= saved.degree && bound <= saved.range)
-                .ok_or_else(|| {
-                    Error::Setting(
-                        "the stored stream's polynomial does not serve its logit bound".into(),
-                    )
-                })?;
         let workload = nominal_workload(&self.options, heads);
         let input = precision(snapshot.has_double_input);
-        let choice = Request::new(&self.options, workload, bound, input).resume(approximation)?;
+        let request = for_any_push(Request::new(&self.options, workload, bound, input));
+        let choice = request.resume(saved.range, saved.budget, precision(saved.needs_double))?;
+        ensure!(
+            choice.plan.degree <= Some(saved.degree),
+            Setting,
+            "the stored stream's polynomial does not serve its logit bound"
+        );
         let plan = |head: &SavedHead| {
             let gains = Gains::for_stream(scale, &head.norms);
             let mut plan = HeadPlan::new(choice.clone(), head.norms, gains, scale);

@@ -34,12 +34,12 @@ impl Past {
     }
 }
 
-/// Changes nothing of `past` but its states, and those only if it succeeds.
+/// Changes nothing of `past` but its states, and those only if it succeeds. Returns the output with its largest entry.
 pub(super) fn push<T: Real>(
     past: &mut Arc<Past>,
     call: &mut Call<'_, T>,
     plans: &[HeadPlan],
-) -> Result<Array4<T>, Error> {
+) -> Result<(Array4<T>, f64), Error> {
     for (gates, &reference) in call.gates.iter_mut().zip(&past.states.references) {
         gates.add_outer_keys(0..1, reference);
     }
@@ -58,6 +58,10 @@ pub(super) fn push<T: Real>(
     });
     let arrivals: Vec<_> = arrivals.collect();
     let arrivals = arrivals.into_iter().collect::<Result<Vec<_>, Error>>()?;
+    let size = arrivals
+        .iter()
+        .map(|arrival| arrival.size)
+        .fold(0.0, f64::max);
     call.progress.advance(1.0)?;
 
     let states = &mut Past::own(past)?.states;
@@ -71,5 +75,5 @@ pub(super) fn push<T: Real>(
     for (reference, gates) in states.references.iter_mut().zip(&call.gates) {
         *reference = *reference + gates.elapsed;
     }
-    Ok(out)
+    Ok((out, size))
 }

@@ -10,12 +10,13 @@ use ndarray::{Array2, ArrayView2};
 use super::form::{Contraction, Form, Meter};
 use super::low_rank::Features;
 use super::toeplitz::ToeplitzSum;
-use crate::certificate::rounding_allowance;
 use crate::error::ensure;
 use crate::limits::check_entries;
 use crate::paper::matrix::{check_matrix, check_result, from_faer, from_lowrank, largest, to_faer};
+use crate::paper::rounding::Chains;
 use crate::paper::weights::{LogitBounds, Weights};
-use crate::{Error, Precision, Progress};
+use crate::planner::Approximation;
+use crate::{Error, Method, Progress};
 
 /// The matrix `ũ_ij = p(Q_i W_{i−j} K_jᵀ / d)`. Its terms are made when they are used, so memory
 /// does not grow with their number.
@@ -77,16 +78,14 @@ impl Kernel {
             OutOfReach,
             "only rotary or identity weights give low rank; general weights need the toeplitz method"
         );
-        let close = checked_bounds(q, k, weights)?.close;
-        // The monomials of one weight sum to exp of the product of the norms.
+        let bounds = checked_bounds(q, k, weights)?;
         let features = Features::new(q, k, weights.rope(q.nrows()), polynomial)?;
-        let reach = features.reach;
         Self::new(
             Box::new(features),
             q.dim(),
             weights,
             polynomial,
-            [close, reach],
+            (Method::Polynomial, bounds),
         )
     }
 
@@ -107,27 +106,37 @@ impl Kernel {
             q.dim(),
             weights,
             polynomial,
-            [bounds.close, bounds.entrywise],
+            (Method::Toeplitz, bounds),
         )
     }
 
-    /// Terms cancel by as much as `exp(2 · reach)`.
     fn new(
         form: Box<dyn Form>,
         shape: (usize, usize),
         weights: &Weights,
         polynomial: &ExpPolynomial,
-        [logit_bound, reach]: [f64; 2],
+        (method, bounds): (Method, LogitBounds),
     ) -> Result<Self, Error> {
+        let logit_bound = bounds.close;
         ensure!(
             logit_bound <= polynomial.range(),
             OutOfReach,
             "logits reach {logit_bound}, past the polynomial's range of {}",
             polynomial.range()
         );
-        let relative_error = polynomial.error_bound() + rounding_allowance(Precision::F64, reach);
+        let support = weights.support(shape.1);
+        let chains = Chains {
+            shape,
+            support: support.len(),
+            bounds,
+        };
+        let relative_error = chains
+            .of_polynomial(method, polynomial)
+            .relative_error()
+            .get();
+        let reach = chains.reach(method).unwrap_or_default();
         ensure!(
-            relative_error < 1.0,
+            Approximation::leaves_a_digit(polynomial, reach),
             OutOfReach,
             "with terms as large as exp({reach}), rounding leaves no correct digit"
         );
@@ -135,7 +144,7 @@ impl Kernel {
         Ok(Self {
             form,
             shape,
-            support: weights.support(shape.1),
+            support,
             largest_weight,
             logit_bound,
             relative_error,
@@ -155,7 +164,7 @@ impl Kernel {
         self.form.terms()
     }
 
-    /// `δ`: the polynomial's proved error, plus an allowance for rounding.
+    /// `δ`: the polynomial's error with that of rounding. From 1 on, the steps' bounds are infinite.
     pub fn relative_error(&self) -> f64 {
         self.relative_error
     }

@@ -19,7 +19,7 @@ use crate::rope::{Rotation, sin_cos};
 use crate::{Error, Rope};
 
 /// Tokens whose features exist at one time.
-const BLOCK: usize = 120;
+pub(in crate::paper) const BLOCK: usize = 120;
 
 pub(super) struct Features {
     rope: Option<Rope>,
@@ -27,7 +27,6 @@ pub(super) struct Features {
     points: [Mat<f64>; 2],
     monomials: Monomials,
     weights: Vec<f64>,
-    pub reach: f64,
 }
 
 /// Each row turned by its index.
@@ -64,7 +63,7 @@ impl Features {
         let norms = points
             .each_ref()
             .map(|points| largest(&row_norms(from_faer(points.as_ref()).view())));
-        let reach = product(norms) / q.ncols() as f64;
+        let reach = product(norms).get() / q.ncols() as f64;
         for (points, norm) in points.iter_mut().zip(norms) {
             faer::zip!(points).for_each(|faer::unzip!(entry)| {
                 *entry = if reach > 0.0 {
@@ -79,7 +78,6 @@ impl Features {
             points,
             weights: monomials.weights(polynomial.coefficients()),
             monomials,
-            reach,
         })
     }
 

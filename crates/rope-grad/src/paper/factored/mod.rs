@@ -41,9 +41,10 @@ use super::matrix::{
     row_norms, to_faer,
 };
 use crate::Error;
-use crate::certificate::{eta, probability_cap, product};
+use crate::certificate::{Upper, eta, product};
 use crate::error::ensure;
 pub use kernel::{Factored, Kernel, logit_bound};
+pub(super) use low_rank::BLOCK;
 pub(super) use terms::MAX_MONOMIALS;
 
 /// An approximation, and a bound on the error of each of its entries.
@@ -64,7 +65,7 @@ pub fn u(kernel: &Kernel) -> Bounded<Factored<'_>> {
     };
     Bounded {
         value,
-        error: kernel.relative_error() * kernel.logit_bound.exp(),
+        error: (Upper::new(kernel.logit_bound).exp() * kernel.relative_error()).get(),
     }
 }
 
@@ -76,7 +77,7 @@ pub fn alpha(u: &Bounded<Factored<'_>>) -> Result<Bounded<Array1<f64>>, Error> {
         .multiply(Array2::ones((kernel.shape.0, 1)).view())?
         .remove_axis(Axis(1));
     Ok(Bounded {
-        error: eta(kernel.relative_error()) * largest(&value),
+        error: product([eta(kernel.relative_error()), largest(&value)]).get(),
         value,
     })
 }
@@ -92,18 +93,17 @@ pub fn s<'k>(
         mask: u.value.mask.scale_rows(&inverses).map_err(from_lowrank)?,
     };
     Ok(Bounded {
-        error: 2.0 * eta(kernel.relative_error()) * cap(&value),
+        error: product([2.0, eta(kernel.relative_error()), cap(&value)]).get(),
         value,
     })
 }
 
 /// A bound on the true probabilities. The left factor of `s̃` holds `1 / α̃`.
 fn cap(s: &Factored<'_>) -> f64 {
-    probability_cap(
-        s.kernel.logit_bound.exp(),
-        s.kernel.relative_error(),
-        s.mask.left().norm_max().recip(),
-    )
+    let largest_weight = Upper::new(s.kernel.logit_bound)
+        .exp()
+        .grown(Upper::new(s.kernel.relative_error()));
+    (largest_weight * s.mask.left().norm_max()).get().min(1.0)
 }
 
 /// `v = A3 Y`, which is exact.
@@ -118,7 +118,7 @@ pub fn out(
 ) -> Result<Bounded<Array2<f64>>, Error> {
     Ok(Bounded {
         value: s.value.multiply(v)?,
-        error: eta(s.value.kernel.relative_error()) * largest(v),
+        error: product([eta(s.value.kernel.relative_error()), largest(v)]).get(),
     })
 }
 
@@ -170,7 +170,7 @@ pub fn gamma1<'k>(
         .map(|factor| largest(&row_norms(from_faer(factor).view())));
     Ok(Bounded {
         value: Factored { mask, ..s.value },
-        error: product([s.error, left, right]) + cap(&s.value) * beta.error,
+        error: (product([s.error, left, right]) + product([cap(&s.value), beta.error])).get(),
     })
 }
 
@@ -234,6 +234,7 @@ pub fn gradient(
             largest(a1),
             largest(a2),
             kernel.largest_weight,
-        ]),
+        ])
+        .get(),
     })
 }

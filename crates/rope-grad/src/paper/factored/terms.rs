@@ -76,7 +76,9 @@ impl Terms {
                 q_max[entry.row],
                 largest(&table.profiles[entry.profile]),
                 k_max[entry.column],
-            ]) / q.ncols() as f64
+            ])
+            .get()
+                / q.ncols() as f64
         };
         let sizes: Vec<f64> = entries.iter().map(size).collect();
 

@@ -16,6 +16,7 @@ use super::form::{Contraction, Form, Meter, summed_over_threads};
 use super::terms::Terms;
 use crate::Error;
 use crate::paper::Weights;
+use crate::paper::matrix::transposed_faer_product;
 use crate::paper::weights::Table;
 
 type Spectrum = Vec<Complex<f64>>;
@@ -225,7 +226,7 @@ impl Form for ToeplitzSum {
         let weights = Mat::from_fn(2 * n - 1, self.table.profiles.len(), |lag, profile| {
             self.table.profiles[profile][lag]
         });
-        let by_profile = by_lag.transpose() * weights;
+        let by_profile = transposed_faer_product(by_lag.as_ref(), weights.as_ref());
         let full = Array3::from_shape_fn((d, d, self.table.entries.len()), |(a, b, place)| {
             by_profile[(a * d + b, self.table.entries[place].profile)]
         });

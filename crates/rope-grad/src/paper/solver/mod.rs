@@ -1,33 +1,25 @@
 //! The loss and its gradients, by the quickest method that keeps the accuracy.
 
+mod accuracy;
 mod by_factors;
 
-use std::collections::BTreeMap;
+use ndarray::{Array2, Array4, ArrayView2, ArrayView4, Axis};
 
-use ndarray::{Array2, Array4, ArrayView2, ArrayView4, Axis, aview0};
-
-use super::bounds::{Certificate, Slopes};
+use super::bounds::{Evidence, Parts, Run};
 use super::cancellation::amplification;
 use super::exact::Exact;
 use super::factored::{self, Kernel};
-use super::matrix::{check_matrices, check_result, largest, transposed_product};
+use super::matrix::{TREE, check_matrices, check_result, largest, transposed_product};
 use super::results::Solution;
 use super::route::{Job, Router};
-use super::weights::LogitBounds;
 use super::{LossGradient, OnSupport, Parameters, Problem, Weights};
-use crate::certificate::{rounding_allowance, sphere_allowance};
+use crate::certificate::{Bound, Errors, Extent, Upper, gamma};
 use crate::error::ensure;
-use crate::limits::check_tolerance;
 use crate::limits::{DEFAULT_MEMORY, bytes};
 use crate::planner::Approximation;
 use crate::{Attention, Error, Inputs, Method, Plan, Precision, Progress, Report};
+use accuracy::{Accuracy, Route};
 use by_factors::{Chain, by_factors};
-
-#[derive(Clone, Copy, Debug)]
-enum Accuracy {
-    Tolerance(f64),
-    Epsilon(f64),
-}
 
 /// The options for solving the paper's problem. They are checked when they are used.
 #[derive(Clone, Debug)]
@@ -67,7 +59,8 @@ impl Solver {
     }
 
     /// The paper's additive error, on every entry of every gradient, or of the output of
-    /// [`Self::attend`]. It replaces any tolerance.
+    /// [`Self::attend`]. It replaces any tolerance. Where no fast method is proved to keep it, the exact one
+    /// runs, and [`Report::total_bounds`] tells what that gives.
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self {
             accuracy: Accuracy::Epsilon(epsilon),
@@ -120,36 +113,28 @@ impl Solver {
         Ok(())
     }
 
-    /// The `δ` that meets the accuracy, for results with these slopes.
-    fn relative_error(
-        &self,
-        router: &Router,
-        slopes: impl FnOnce() -> Vec<Slopes>,
-    ) -> Result<f64, Error> {
-        match self.accuracy {
-            Accuracy::Tolerance(tolerance) => check_tolerance(tolerance).map(|()| tolerance),
-            Accuracy::Epsilon(epsilon) => {
-                ensure!(
-                    epsilon > 0.0 && epsilon.is_finite(),
-                    Setting,
-                    "epsilon must be positive and finite, but is {epsilon}"
-                );
-                // Rounding a logit moves its weight this much, whatever the method.
-                let rounding = Precision::F64.unit_roundoff() * (1.0 + router.bounds.close);
-                let slopes = slopes();
-                let least = rounding * largest(slopes.iter().map(|slopes| &slopes.rounding));
-                ensure!(
-                    epsilon >= least,
-                    OutOfReach,
-                    "f64 cannot deliver epsilon {epsilon:.1e}: for this input, rounding alone may cost {least:.1e}"
-                );
-                let each = slopes
-                    .iter()
-                    .map(|slopes| slopes.eta_for(epsilon, allowance(router)));
-                let eta = each.fold(0.1, f64::min) * (1.0 - 1e-9);
-                Ok(eta / (1.0 + eta))
-            }
-        }
+    /// The route of this module's own methods. `growth` is the [`amplification`] of the chain rule.
+    fn own_route(&self, router: &Router, tolerance: f64, growth: f64) -> Result<Route, Error> {
+        let (plan, approximation) = router.choose(self.method, tolerance, self.memory_limit)?;
+        let errors = (approximation.as_ref())
+            .map_or_else(|| router.chains().of_exact(), |chosen| chosen.errors);
+        let chain = match growth <= bearable_amplification(&plan, &errors) {
+            true => Chain::ThroughG,
+            false => Chain::Direct { full: self.full },
+        };
+        let run = Run {
+            errors,
+            is_through_g: matches!(chain, Chain::ThroughG)
+                && (self.full || approximation.is_some()),
+            mixes_channels: false,
+        };
+        Ok(Route {
+            tolerance,
+            plan,
+            run,
+            approximation,
+            chain,
+        })
     }
 
     /// The attention of Definition 3.1, `softmax(Q_i W_{i−j} K_jᵀ / d) V`, and its report.
@@ -167,16 +152,36 @@ impl Solver {
         let [q, k, v] = [q.view(), k.view(), v.view()];
         check_matrices(&[("q", q), ("k", k), ("v", v)], q.dim())?;
         let router = Router::new(Job::Attend, q, k, weights)?;
-        let tolerance = self.relative_error(&router, || vec![Slopes::of_output(v)])?;
+        let parts = |run: Run| vec![Parts::of_output(v, run.errors)];
         if weights.is_rotary() && self.method != Method::Toeplitz {
-            let attention = self
-                .attention(weights, q.dim(), tolerance)
-                .forward_only(true)
-                .progress(self.progress.clone());
-            let forward = attention.forward(&Inputs::new(one_head(q), one_head(k), one_head(v)))?;
+            let inputs = Inputs::new(one_head(q), one_head(k), one_head(v));
+            let attention = |tolerance| {
+                self.attention(weights, q.dim(), tolerance)
+                    .forward_only(true)
+            };
+            let route = self.route(
+                &router,
+                |tolerance| attention_route(&attention(tolerance), &inputs),
+                parts,
+            )?;
+            let mut forward = attention(route.tolerance)
+                .progress(self.progress.clone())
+                .forward(&inputs)?;
+            if route.plan.misses_tolerance {
+                forward.report.plans = vec![route.plan];
+            }
             return Ok((only_head(forward.out), forward.report));
         }
-        let (mut plan, approximation) = router.choose(self.method, tolerance, self.memory_limit)?;
+        let Route {
+            mut plan,
+            approximation,
+            run,
+            ..
+        } = self.route(
+            &router,
+            |tolerance| self.own_route(&router, tolerance, 1.0),
+            parts,
+        )?;
         let out = if let Some(approximation) = approximation {
             let kernel = self.kernel(&mut plan, &approximation, [q, k], weights, 2.0)?;
             let u = factored::u(&kernel);
@@ -190,9 +195,16 @@ impl Solver {
             .attend()?
         };
         check_result("out", &out)?;
-        let bound = Slopes::of_output(v).bound(plan.relative_error, allowance(&router));
-        let mut report = report(plan, [("out", bound)].into(), weights, q.dim());
-        report.measure("out", out.view());
+        let underflow =
+            largest_terms(&plan, &router) * q.nrows() as f64 * Precision::F64.least_positive();
+        let mut report = report(plan, weights, q.dim());
+        enter(
+            &mut report,
+            "out",
+            &Parts::of_output(v, run.errors),
+            underflow,
+            largest(&out),
+        );
         Ok((out, report))
     }
 
@@ -216,36 +228,45 @@ impl Solver {
         let projections = problem.project(parameters)?;
         let [q, k, v] = projections.each_ref().map(|matrix| matrix.view());
         let router = Router::new(Job::Gradient { full: self.full }, q, k, weights)?;
-        let certificate = Certificate {
+        let evidence = Evidence::new(
             problem,
-            projections: &projections,
-            logit_bound: router.bounds.close,
-            full: self.full,
-        };
-        let tolerance = self.relative_error(&router, || certificate.sensitivities())?;
-
-        let (solution, plan) =
+            parameters,
+            [q, k, v],
+            router.bounds.close,
+            self.full,
+        );
+        let parts = |run: Run| evidence.in_advance(run);
+        let (solution, route) =
             if weights.is_rotary() && !self.full && self.method != Method::Toeplitz {
-                self.by_attention(problem, [q, k, v], tolerance)?
+                let inputs = Inputs::new(one_head(q), one_head(k), one_head(v));
+                let attention = |tolerance| self.attention(weights, shape, tolerance);
+                let route = self.route(
+                    &router,
+                    |tolerance| attention_route(&attention(tolerance), &inputs),
+                    parts,
+                )?;
+                (
+                    self.by_attention(problem, &attention(route.tolerance), &inputs)?,
+                    route,
+                )
             } else {
-                let (mut plan, approximation) =
-                    router.choose(self.method, tolerance, self.memory_limit)?;
                 let growth = amplification(problem.a1, &parameters.x1, q)
                     * amplification(problem.a2, &parameters.x2, k);
-                let chain = if growth <= bearable_amplification(&plan, &router) {
-                    Chain::ThroughG
-                } else {
-                    Chain::Direct { full: self.full }
-                };
-                let solution = if let Some(approximation) = approximation {
+                let mut route = self.route(
+                    &router,
+                    |tolerance| self.own_route(&router, tolerance, growth),
+                    parts,
+                )?;
+                let chain = route.chain;
+                let solution = if let Some(approximation) = &route.approximation {
                     let products = chain.products(problem);
                     let kernel =
-                        self.kernel(&mut plan, &approximation, [q, k], weights, products)?;
+                        self.kernel(&mut route.plan, approximation, [q, k], weights, products)?;
                     by_factors(&kernel, problem, parameters, [q, k, v], chain)?
                 } else {
                     self.by_all_pairs(problem, parameters, [q, k, v], chain)?
                 };
-                (solution, plan)
+                (solution, route)
             };
         let Solution {
             residual,
@@ -266,17 +287,19 @@ impl Solver {
                 .chain(full.iter().flatten())
                 .chain(by_lag.iter().flatten()),
         )?;
-        let bounds = certificate.bounds(&residual, plan.relative_error, allowance(&router));
-        let mut report = report(plan, bounds, weights, shape);
-        report.measure("loss", aview0(&loss));
-        for (name, gradient) in [("grad_x1", &x1), ("grad_x2", &x2), ("grad_y", &y)] {
-            report.measure(name, gradient.view());
+        let underflow = evidence.underflow(largest_terms(&route.plan, &router));
+        let mut report = report(route.plan, weights, shape);
+        for (name, parts) in evidence.afterwards(route.run, &residual) {
+            let size = match name {
+                "loss" => loss,
+                "grad_x1" => largest(&x1),
+                "grad_x2" => largest(&x2),
+                "grad_y" => largest(&y),
+                "grad_x" => largest(full.iter().flatten()),
+                _ => largest(by_lag.iter().flatten()),
+            };
+            enter(&mut report, name, &parts, underflow, size);
         }
-        full.iter()
-            .for_each(|full| report.measure("grad_x", full.view()));
-        by_lag
-            .iter()
-            .for_each(|by_lag| report.measure("grad_w", by_lag.view()));
         let on_support = |values| OnSupport {
             width,
             support: support.clone(),
@@ -308,24 +331,19 @@ impl Solver {
     fn by_attention(
         &self,
         problem: &Problem<'_>,
-        [q, k, v]: [ArrayView2<'_, f64>; 3],
-        tolerance: f64,
-    ) -> Result<(Solution, Plan), Error> {
-        let (attention, inputs) = (
-            self.attention(problem.weights, q.dim(), tolerance),
-            Inputs::new(one_head(q), one_head(k), one_head(v)),
-        );
-        let mut forward = attention
+        attention: &Attention,
+        inputs: &Inputs<'_, f64>,
+    ) -> Result<Solution, Error> {
+        let forward = attention
             .clone()
             .progress(self.progress.part(0.25))
-            .forward(&inputs)?;
+            .forward(inputs)?;
         let residual = only_head(forward.out.clone()) - problem.e;
         check_result("ℓ", &residual)?;
-        let gradients = attention.progress(self.progress.part(0.75)).backward(
-            &inputs,
-            &forward,
-            one_head(residual.view()),
-        )?;
+        let gradients = attention
+            .clone()
+            .progress(self.progress.part(0.75))
+            .backward(inputs, &forward, one_head(residual.view()))?;
         let pulled = |a: ArrayView2<'_, f64>, gradient: Array4<f64>| {
             transposed_product(a, only_head(gradient).view())
         };
@@ -334,15 +352,12 @@ impl Solver {
             x2: pulled(problem.a2, gradients.k),
             y: pulled(problem.a3, gradients.v),
         };
-        Ok((
-            Solution {
-                residual,
-                gradients,
-                full: None,
-                by_lag: None,
-            },
-            forward.report.plans.remove(0),
-        ))
+        Ok(Solution {
+            residual,
+            gradients,
+            full: None,
+            by_lag: None,
+        })
     }
 
     fn by_all_pairs(
@@ -388,36 +403,56 @@ impl Solver {
     }
 }
 
-/// No method sets more of `δ` aside for rounding.
-fn allowance(router: &Router) -> f64 {
-    let LogitBounds {
-        entrywise,
-        by_norms,
-        ..
-    } = router.bounds;
-    sphere_allowance(1.01 * entrywise.max(by_norms.unwrap_or(0.0)))
+/// The route of rotary weights through attention's own kernels.
+fn attention_route(attention: &Attention, inputs: &Inputs<'_, f64>) -> Result<Route, Error> {
+    let (plan, mut errors) = attention.errors_of_one_head(inputs)?;
+    errors.backward.relative = errors.backward.relative.then(gamma(TREE, Precision::F64));
+    Ok(Route {
+        tolerance: attention.tolerance,
+        plan,
+        run: Run {
+            errors,
+            is_through_g: false,
+            mixes_channels: true,
+        },
+        approximation: None,
+        chain: Chain::Direct { full: false },
+    })
 }
 
 /// How much the chain rule through `G` may magnify rounding: by four bits, as on ordinary input, or
 /// while it stays far below the plan's error.
-fn bearable_amplification(plan: &Plan, router: &Router) -> f64 {
-    let rounding = rounding_allowance(Precision::F64, router.bounds.entrywise);
-    (plan.relative_error / rounding / 1024.0).max(16.0)
+fn bearable_amplification(plan: &Plan, errors: &Errors) -> f64 {
+    (plan.relative_error / errors.rho(errors.backward).get() / 1024.0).max(16.0)
 }
 
-fn report(
-    plan: Plan,
-    error_bounds: BTreeMap<&'static str, f64>,
-    weights: &Weights,
-    (n, d): (usize, usize),
-) -> Report {
-    Report {
-        plans: vec![plan],
-        error_bounds,
-        output_sizes: BTreeMap::new(),
-        scale: 1.0 / d as f64,
-        rope: weights.rope(n),
-    }
+/// At least the number and the size of the terms of one weight, over the least weight.
+fn largest_terms(plan: &Plan, router: &Router) -> Upper {
+    let reach = router
+        .chains()
+        .reach(plan.method)
+        .filter(|_| plan.method != Method::Exact);
+    Upper::new(3.0 * reach.unwrap_or(0.0)).exp() * (TREE * plan.features.unwrap_or(1) as f64)
+}
+
+fn report(plan: Plan, weights: &Weights, (n, d): (usize, usize)) -> Report {
+    Report::new(vec![plan], 1.0 / d as f64, weights.rope(n))
+}
+
+fn enter(report: &mut Report, name: &'static str, parts: &Parts, underflow: Upper, size: f64) {
+    let mut bound = Bound::new(
+        parts.bound(),
+        Upper::INFINITE,
+        report.plans[0].method != Method::Exact,
+    );
+    bound.total = bound.total + underflow;
+    let is_flushed = rayon::scope(|_| Extent::flushes_here());
+    report.enter(
+        name,
+        bound.unless_flushed(is_flushed),
+        Some(size),
+        Precision::F64,
+    );
 }
 
 fn one_head(matrix: ArrayView2<'_, f64>) -> ArrayView4<'_, f64> {

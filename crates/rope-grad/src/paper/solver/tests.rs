@@ -42,7 +42,7 @@ fn the_simd_path_and_the_lemmas_agree_to_rounding_on_one_polynomial() {
         forward.report.plans[0].logit_bound,
         0.05,
         Precision::F64,
-        0.0,
+        &crate::certificate::Circumstances::plain([4; 2]),
     )
     .unwrap()
     .polynomial;

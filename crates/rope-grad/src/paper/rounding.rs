@@ -1,0 +1,105 @@
+//! The roundings of the paper's methods, all in `f64`. `docs/rounding.md` derives them.
+
+use expoly::ExpPolynomial;
+use lowrank::Monomials;
+use rope_kernels::chains;
+
+use super::factored::BLOCK;
+use super::matrix::TREE;
+use super::weights::LogitBounds;
+use crate::certificate::{
+    Errors, LIBM, ROTATION, Rounding, Upper, coefficient_roundings, depth, gamma,
+};
+use crate::{Method, Precision::F64};
+
+/// Assumed of RustFFT, as in `Toeplitz::error_bound`: a convolution of length `N` errs by at most
+/// this times `u log₂N ‖t‖₂ ‖x‖₂`.
+const TRANSFORMS: f64 = 16.0;
+/// A variable of a Toeplitz term: its three factors are normalised and multiplied, and so are their sizes.
+const VARIABLE: f64 = 16.0;
+
+/// The sizes on which the lengths of sums depend.
+#[derive(Clone, Copy)]
+pub(super) struct Chains {
+    pub shape: (usize, usize),
+    pub support: usize,
+    pub bounds: LogitBounds,
+}
+
+impl Chains {
+    /// Those of a term after the kernel's sum: a row's factors, a wave, a tree over the rows or lags, and the chain rule.
+    fn finishing(&self) -> Upper {
+        let (_, d) = self.shape;
+        gamma((d * d + 2 * d + 16) as f64 + ROTATION + TREE, F64)
+    }
+
+    /// Errors with this `relative` rounding of each term, for a polynomial or the exponential with its `own` error.
+    fn errors(&self, own: f64, logits: Upper, pass: Rounding) -> Errors {
+        let weights = Upper::new(own).then(logits.exp_m1());
+        Errors {
+            weights,
+            logits: weights.odds(),
+            forward: pass,
+            backward: pass,
+            flatness: Upper::new(self.bounds.close).exp().grown(weights.odds()),
+            lost: Upper::ZERO,
+            skipped: Upper::ZERO,
+        }
+    }
+
+    /// The sums run over all keys, and then over all queries. Each block of keys may shrink a row's.
+    pub(super) fn of_exact(&self) -> Errors {
+        let tokens = self.shape.0 as f64;
+        let logits = gamma(self.support as f64 + 8.0 + ROTATION, F64) * self.bounds.entrywise;
+        let weight = gamma(chains::EXP2 + LIBM + 2.0 * depth(F64), F64);
+        let pass = Rounding {
+            relative: weight.then(gamma(3.0 * tokens, F64)).then(self.finishing()),
+            flat: Upper::ZERO,
+        };
+        Errors {
+            flatness: Upper::ZERO,
+            lost: Errors::flushed(F64) * tokens,
+            ..self.errors(0.0, logits, pass)
+        }
+    }
+
+    /// The sum of the sizes of a logit's terms under a fast method.
+    pub(super) fn reach(&self, method: Method) -> Option<f64> {
+        match method {
+            Method::Toeplitz => Some(self.bounds.entrywise),
+            _ => self.bounds.by_norms,
+        }
+    }
+
+    /// Those of the Toeplitz method, or else of the low-rank one.
+    pub(super) fn of_polynomial(&self, method: Method, polynomial: &ExpPolynomial) -> Errors {
+        let (n, d) = self.shape;
+        let (shared, for_a_factor) = if method == Method::Toeplitz {
+            // There are `2n` lags, each with the error of a whole vector.
+            let transforms = 2.0 * (TRANSFORMS * f64::from((4 * n).ilog2() + 1) + (d + 8) as f64);
+            (
+                transforms + 2.0 * Monomials::count(self.support, polynomial.degree()),
+                VARIABLE,
+            )
+        } else {
+            let threads = n.div_ceil(BLOCK).min(rayon::max_num_threads());
+            let sums = (BLOCK + threads + d + 8) as f64 + Monomials::count(d, polynomial.degree());
+            (sums + 2.0 * ROTATION, 2.0)
+        };
+        let reach = self.reach(method).unwrap_or(f64::INFINITY);
+        let terms = polynomial.coefficients().iter().enumerate();
+        let flat = terms.rfold(Upper::ZERO, |sum, (k, &coefficient)| {
+            sum * reach
+                + gamma(
+                    shared + for_a_factor * k as f64 + coefficient_roundings(k),
+                    F64,
+                ) * coefficient
+        });
+        let relative = self.finishing();
+        let pass = Rounding {
+            relative,
+            flat: flat.grown(relative),
+        };
+        self.errors(polynomial.error_bound(), self.bounds.turning(), pass)
+    }
+}
