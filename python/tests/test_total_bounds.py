@@ -140,7 +140,7 @@ def test_a_forced_polynomial_past_what_is_proved_runs_and_warns():
 
 def test_so_does_one_that_fits_the_memory_limit_only_in_f32():
     x = np.full((4, 8), 0.25, "f4")
-    options = {"logit_bound": 2.9, "method": "polynomial"}
+    options = {"logit_bound": 2.4, "method": "polynomial"}
     plan = rope_grad.attend(x, x, x, **options).report.plans[0]
     with pytest.warns(UserWarning, match="past the tolerance"):
         result = rope_grad.attend(x, x, x, memory_limit=plan.memory - 1, **options)

@@ -96,6 +96,7 @@ impl Instance {
             [queries.len(), keys.len()].map(|rows| zeros(rows, keys[0].len()));
         let [mut lse, mut grad_bias, mut grad_decay, mut grad_sink] =
             [queries.len(), keys.len(), keys.len(), 1].map(|rows| zeros(rows, 1));
+        let shift = exact(self.sink.unwrap_or(0.0));
         let length = |run: &Run| big(run.length as f64);
         for (i, (query, own)) in queries.iter().zip(&self.queries).enumerate() {
             let seen = self.decay.map_or(keys.len(), |_| i + 1);
@@ -113,10 +114,10 @@ impl Instance {
                     0.0
                 };
                 let decay = exact(self.decay.unwrap_or(0.0)) * big(i as f64 - j as f64);
-                ((logit + exact(bias) + decay).exp(), slope)
+                ((logit + exact(bias) + decay - shift.clone()).exp(), slope)
             };
             let weights: Vec<_> = (0..seen).map(weigh).collect();
-            let of_sink = self.sink.map_or(big(0.0), |sink| exact(sink).exp());
+            let of_sink = big(f64::from(self.sink.is_some()));
             let of_keys: Big = (weights.iter().zip(&self.keys))
                 .map(|((weight, _), run)| weight * &length(run))
                 .sum();
@@ -128,7 +129,7 @@ impl Instance {
                     &values[j],
                 );
             }
-            lse[i][0] = Big(sum.0.clone().ln());
+            lse[i][0] = Big(sum.0.clone().ln()) + shift.clone();
             let g = all(&own.payload);
             let rest = exact(own.scalar) - dot(&g, &out[i]);
             add_scaled(

@@ -1,4 +1,4 @@
-//! Hill climbing on the ratio of error to bound, from seeded starts with every option, and from those of `terms`. With
+//! Hill climbing on the ratio of error to bound, from seeded starts with many options, and from those of `terms`. With
 //! `--nocapture` each test prints the worst ratio that it found for each output.
 
 use std::collections::BTreeMap;

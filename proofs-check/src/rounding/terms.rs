@@ -322,3 +322,21 @@ fn no_exact_bound_grows_with_the_length() {
     });
     assert!(long <= 1.05 * short, "{short} and {long}");
 }
+
+#[test]
+fn logits_that_the_type_cannot_resolve_keep_a_finite_true_bound() {
+    // Narrowing moves each logit by thousands, to either side of the sink.
+    for step in 0..12 {
+        let sink = 2_f64.powi(32) * f64::from(16 + step);
+        let instance = Instance {
+            queries: vec![run(20, &[1.0], &[1.0], 0.5)],
+            keys: vec![run(1, &[1.0], &[1.0], 0.0)],
+            scale: sink + if step % 2 == 0 { -100.0 } else { 100.0 },
+            sink: Some(sink),
+            ..Instance::default()
+        };
+        let (ratios, report) = instance.ratios::<f32>(exact()).unwrap();
+        assert!(ratios.values().all(|&ratio| ratio <= 1.0), "{ratios:?}");
+        assert!(report.total_bounds.values().all(|bound| bound.is_finite()));
+    }
+}

@@ -186,7 +186,9 @@ impl<T: Real> Evidence<'_, T> {
     /// For a sum down a column, of rows whose sizes add up to `all`.
     fn of_columns(&self, capped: UpstreamSize, flat: UpstreamSize, all: UpstreamSize) -> Terms<3> {
         let certificate = &self.certificate;
-        let capped = capped.plus(all.times(self.lost())).min(all);
+        let capped = capped
+            .plus(all.times(self.lost() * self.inflation()))
+            .min(all);
         Terms {
             errors: [
                 (self.of_pair(), capped),
@@ -236,7 +238,7 @@ impl<T: Real> Evidence<'_, T> {
             errors, eta, kappa, ..
         } = *certificate;
         let all = Upper::new(self.all_rows().out);
-        let capped = (all * self.lost() + columns.capped.out).min(all);
+        let capped = (all * self.lost() * self.inflation() + columns.capped.out).min(all);
         let flat = Upper::new(columns.flat.out).min(capped * errors.flatness);
         let rounding =
             errors.backward.relative * capped + errors.backward.flat * flat + all * self.lost();
@@ -261,7 +263,9 @@ impl<T: Real> Evidence<'_, T> {
             .times(self.inflation().grown(summing))
             .plus(least);
         let all = self.largest_row().times(Upper::new(self.rows()));
-        let terms = self.of_columns(capped, UpstreamSize::default(), all);
+        let mut terms = self.of_columns(capped, UpstreamSize::default(), all);
+        // A row without keys hands its sink all of `h`, exactly.
+        terms.size.lse = all.lse;
         self.bound(&terms, [1.0; 3]).summed(1.0, summing)
     }
 

@@ -70,8 +70,10 @@ fn no_chain_is_longer_than_its_count() {
             .enumerate()
         {
             let counted = chains::reading(width, top, k);
+            // One channel has an empty half, which the count does not use.
+            let most = 2 * (read + width) + if width == 1 { top } else { 0 };
             assert!(
-                (read..=2 * (read + width)).contains(&(counted as usize)),
+                (read..=most).contains(&(counted as usize)),
                 "{width} {top} {k}: {read} of {counted}"
             );
             assert!(
