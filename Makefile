@@ -4,29 +4,46 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
-# The Python module is tested from Python.
-CRATES := --locked --workspace --exclude rope-grad-py
-DEVELOP := VIRTUAL_ENV=$(abspath $(VENV)) $(BIN)/maturin develop --locked
+MAKEFLAGS += --jobs=2
+# One build serves the tests of both languages. The Python module links to no interpreter.
+CRATES := --locked --workspace
+export PYO3_NO_PYTHON := 1
+export PYO3_BUILD_EXTENSION_MODULE := 1
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+MODULE := $(TARGET)/debug/lib_native.$(if $(filter Darwin,$(shell uname)),dylib,so)
+DEVELOP := env -u PYO3_NO_PYTHON VIRTUAL_ENV=$(abspath $(VENV)) $(BIN)/maturin develop --locked
 
 # Programs written against these commits must keep working.
 RELEASES := $(notdir $(patsubst %/,%,$(dir $(wildcard python/tests/releases/*/published.json))))
 LIBRARIES := expoly lowrank rope-grad rope-grad-candle rope-kernels seth-reduction toeplitz-fft
 SEMVER := target/tools/bin/cargo-semver-checks
 
-.PHONY: test test-rust test-python test-binaries test-arm light lint compat bench criterion m4
+.PHONY: test test-full test-rust test-python test-oldest test-arm build light lint compat bench criterion m4
 
-test: test-rust test-python
+test: test-python test-rust
 
-test-binaries: m4
-	cargo test $(CRATES) --no-run
-
-test-rust: test-binaries
-	cargo test $(CRATES)
+# The same tests with more cases, longer sequences and longer training.
+test-full: export ROPE_GRAD_TEST_SIZE := 8
+test-full: test
 
 # The command and the module are tested with overflow checks on.
-test-python: test-binaries $(VENV)/installed
-	$(DEVELOP)
+build: m4
+	cargo build $(CRATES) --lib --bins --tests --examples
+	install $(MODULE) python/rope_grad/_native.abi3.so
+
+test-rust: build
+	cargo test $(CRATES)
+
+test-python: build $(VENV)/installed
 	$(BIN)/pytest
+
+# The oldest PyTorch that the package admits, in an environment of its own. It needs Python 3.12 or older.
+OLDEST := $(TARGET)/oldest
+OLDEST_TESTS := operator contracts decoding gates patterns threads
+test-oldest: build
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install --quiet 'torch==2.5.*' numpy pytest setuptools
+	PYTHONPATH=$(abspath python) $(OLDEST)/bin/pytest $(OLDEST_TESTS:%=python/tests/test_%.py)
 
 # The NEON kernels, under emulation. docs/architecture.md says what to install.
 ARM := aarch64-unknown-linux-gnu
@@ -51,18 +68,17 @@ light:
 
 lint: light m4 $(VENV)/installed
 	cargo fmt --all --check
-	PYO3_PYTHON=$(BIN)/python cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
-	RUSTDOCFLAGS='-D warnings' cargo doc $(CRATES) --no-deps --all-features
+	cargo clippy $(CRATES) --all-targets --all-features -- -D warnings
+	RUSTDOCFLAGS='-D warnings' cargo doc $(CRATES) --exclude rope-grad-py --no-deps --all-features
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check python benches
 	$(BIN)/mypy
 
-compat: m4 $(SEMVER) $(VENV)/installed
+compat: build $(SEMVER) $(VENV)/installed
 	for release in $(RELEASES); do \
 		$(SEMVER) semver-checks --baseline-rev $$release --release-type minor --all-features \
 			$(addprefix --package ,$(LIBRARIES)) || exit; \
 	done
-	$(DEVELOP)
 	$(BIN)/pytest python/tests/test_releases.py
 
 $(SEMVER):
@@ -73,7 +89,7 @@ bench: $(VENV)/installed
 	$(DEVELOP) --release
 	cargo build --locked --release -p rope-grad-benches
 	cargo build --locked --release -p rope-grad-candle --example race
-	for name in race sweep window gates drop_in decoding pretrained native shares; do \
+	for name in race sweep fixed_costs window gates drop_in decoding pretrained native shares; do \
 		$(BIN)/python benches/python/$$name.py || exit; \
 	done
 	$(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2 benches/python/sharded.py
@@ -83,9 +99,10 @@ bench: $(VENV)/installed
 criterion:
 	cargo bench --locked -p rope-grad-benches
 
-$(VENV)/installed: requirements-dev.txt
+$(VENV)/installed: requirements-dev.txt Makefile
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --requirement $<
+	echo '$(abspath python)' > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/rope_grad.pth"
 	touch $@
 
 m4:

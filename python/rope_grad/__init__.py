@@ -4,12 +4,11 @@ This module works on NumPy arrays. `rope_grad.torch` has the differentiable oper
 `rope_grad.transformers` plugs that into Hugging Face models.
 """
 
-from importlib.metadata import version as _version
-
+from . import _native
 from ._arrays import Results, attend, loss_gradient
 from ._report import Plan, Report
 from ._rope import Rope
 from ._stream import Stream
 
 __all__ = ["Plan", "Report", "Results", "Rope", "Stream", "attend", "loss_gradient"]
-__version__ = _version("rope-grad")
+__version__ = _native.VERSION

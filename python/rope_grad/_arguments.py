@@ -1,13 +1,15 @@
 """The one table of attention's arguments.
 
 The torch operators' schemas, saved tensors, fake shapes and gradient slots all follow from it, as
-does what the native module is handed. Exported programs record those schemas, so the rows and their
+does what the native module is handed. Exported programs record those schemas, so these rows and their
 order are fixed.
 """
 
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from . import _native
 from ._checks import count, number, optional_number, window
@@ -45,7 +47,7 @@ def _seed(name: str, value: Any) -> int:
     """An integer, or its eight bytes."""
     if getattr(value, "shape", None) == (8,):
         return int.from_bytes(bytes(value.tolist()), "little")
-    return 0 if value is None else count(name, value, most=2**64 - 1)
+    return count(name, value, most=2**64 - 1)
 
 
 ARGUMENTS = (
@@ -79,38 +81,40 @@ ARGUMENTS = (
     Argument("trains_mask", "bool", False, _flag),
 )
 DEFAULTS = {argument.name: argument.default for argument in ARGUMENTS}
-# The native module takes the seed with the settings, and the kind of mask with the tensors.
-_WITH_TENSORS = {a.name for a in ARGUMENTS if a.is_tensor} ^ {"dropout_seed", "trains_mask"}
+TENSORS = frozenset(argument.name for argument in ARGUMENTS if argument.is_tensor)
+GRADIENTS = {argument.name: argument.gradient for argument in ARGUMENTS if argument.gradient}
+_CONVERSIONS = {argument.name: argument.convert for argument in ARGUMENTS}
 
 
-def _converted(given: Mapping[str, Any], tensors: bool) -> dict[str, Any]:
-    return {
-        name: convert(name, given.get(name, default))
-        for name, _, default, convert, _ in ARGUMENTS
-        if (name in _WITH_TENSORS) == tensors
+def native_tensors(
+    given: Mapping[str, Any], dtype: np.dtype[Any], keys: int, has_gates: bool
+) -> dict[str, Any]:
+    """The arrays among `given`, for a call in this type with so many keys.
+
+    The float arrays must be aligned, and have the axes that the Rust crate asks for.
+    """
+    native = {
+        name: _CONVERSIONS[name](name, value)
+        for name, value in given.items()
+        if name in TENSORS and value is not None
     }
-
-
-def native_tensors(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The float arrays must be aligned, and have the axes that the Rust crate asks for."""
-    native = _converted(given, tensors=True)
-    has_positions = native["q_positions"] is not None or native["k_positions"] is not None
-    if has_positions and not given.get("rope"):
+    if ("q_positions" in native or "k_positions" in native) and not given.get("rope"):
         warnings.warn("there is no rope, so the positions are not used", stacklevel=3)
-    native["term_errors"] = _round_terms(native)
+    native["trains_mask"] = bool(given.get("trains_mask"))
+    native["term_errors"] = _round_terms(native, dtype, keys, has_gates)
     return native
 
 
-def _round_terms(native: dict[str, Any]) -> tuple[float, float]:
+def _round_terms(
+    native: dict[str, Any], dtype: np.dtype[Any], keys: int, has_gates: bool
+) -> tuple[float, float]:
     """Brings the terms of the logits to the call's type. Returns how far that has moved those of
     one key, and a head's gates together."""
     errors = [0.0, 0.0]
-    has_gates = any(native[name] is not None for name in GATES)
     for name in (*GATES, "sinks", "attn_mask"):
-        given = native[name]
+        given = native.get(name)
         if given is None or given.dtype == bool:
             continue
-        dtype = native["query"].dtype
         is_mask = name == "attn_mask"
         rounded = (
             as_terms(given, dtype, native["trains_mask"]) if is_mask else in_type(given, dtype)
@@ -120,15 +124,25 @@ def _round_terms(native: dict[str, Any]) -> tuple[float, float]:
         is_counted = is_mask and not has_gates and given.shape[2] > 1 and given.strides[2] != 0
         if given.itemsize > dtype.itemsize and rounded.dtype != bool and not is_counted:
             is_decay = name == "log_decay"
-            repeats = native["key"].shape[2] if is_decay and given.shape[-1] == 1 else 1
+            repeats = keys if is_decay and given.shape[-1] == 1 else 1
             errors[is_decay] += repeats * rounding_error(given, rounded, is_decay)
     return errors[0], errors[1]
+
+
+def native_arrays(given: Mapping[str, Any]) -> dict[str, Any]:
+    """As `native_tensors`, where the queries, the keys and the gates are among `given`."""
+    has_gates = any(given.get(name) is not None for name in GATES)
+    return native_tensors(given, given["query"].dtype, given["key"].shape[2], has_gates)
 
 
 def native_attention(
     given: Mapping[str, Any], width: int | None, threads: int, for_torch: bool = False
 ) -> _native.Attention:
-    options = _converted(given, tensors=False)
+    options = {
+        name: convert(name, given.get(name, default))
+        for name, _, default, convert, _ in ARGUMENTS
+        if name not in TENSORS
+    }
     # PyTorch's GradScaler overflows on purpose, and looks for the NaN in the gradients.
     options |= {"threads": threads, "loss_scaling": for_torch, "on_openmp": for_torch}
     if not options["rope"]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._arguments import MEMORY_LIMIT, native_attention, native_tensors
+from ._arguments import MEMORY_LIMIT, native_arrays, native_attention
 from ._checks import count, number, thread_count
 from ._recipe import build
 from ._report import Method, Report, Storing, parse_report
@@ -146,9 +146,10 @@ def attend(
     }
     attention = native_attention(given, queries.shape[-1], thread_count(threads))
     if upstream:
-        outputs, report = attention.forward_backward(native_tensors(given), *upstream)
+        incoming = upstream[0], None if grad_lse is None else upstream[1]
+        outputs, report = attention.forward_backward(native_arrays(given), incoming)
     else:
-        outputs, report = attention.forward(native_tensors(given))
+        outputs, report = attention.forward(native_arrays(given))
     del outputs["normalizers"]
     optional = gates | {"sinks": sinks, "attn_mask": attn_mask}
     shapes = {f"grad_{name}": np.shape(x) for name, x in optional.items() if x is not None}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._arguments import MEMORY_LIMIT, native_attention, native_tensors
+from ._arguments import MEMORY_LIMIT, native_arrays, native_attention
 from ._checks import count, number, optional_number, row_numbers, thread_count
 from ._report import Report, parse_report
 from ._rope import Rope, recipe_of
@@ -73,14 +73,14 @@ class Stream:
         given |= as_gates(arrays[0].ndim, key_bias=key_bias, log_decay=log_decay)
         given["sinks"] = as_sinks(sinks)
         given |= {"q_positions": positions, "k_positions": positions, "rope": self._options["rope"]}
-        inputs = native_tensors(given)
+        inputs = native_arrays(given)
         with self._turn:
             stream, options = self._native, self._options
             if stream.position() == 0:
                 # The first tokens show what type they were stored in, and how wide they are.
                 options = options | {"input_epsilon": stored_epsilon(*arrays[:2])}
                 stream = self._empty(options, queries.shape[-1])
-            out, stream = stream.pushed(inputs, self._threads)
+            out = stream.push(inputs, self._threads)
             self._options, self._batch, self._native = options, len(queries), stream
         return out.reshape(out.shape[4 - arrays[0].ndim :])
 
@@ -92,10 +92,9 @@ class Stream:
         return fork
 
     def __copy__(self) -> "Stream":
-        """A push replaces the native stream, so forks can share it."""
         fork = object.__new__(type(self))
         with self._turn:
-            vars(fork).update(vars(self), _turn=threading.Lock())
+            vars(fork).update(vars(self), _turn=threading.Lock(), _native=self._native.fork())
         return fork
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Stream":
@@ -136,15 +135,18 @@ class Stream:
     @property
     def position(self) -> int:
         """The number of tokens taken so far."""
-        return self._native.position()
+        with self._turn:
+            return self._native.position()
 
     @property
     def state_bytes(self) -> int:
         """The size of the state. It grows only once, if gates for each query head come later."""
-        return self._native.state_bytes()
+        with self._turn:
+            return self._native.state_bytes()
 
     @property
     def report(self) -> Report | None:
         """The plan, and the bound on every row so far."""
-        report = self._native.report()
+        with self._turn:
+            report = self._native.report()
         return None if report is None else parse_report(report)

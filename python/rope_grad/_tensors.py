@@ -1,6 +1,6 @@
 """Arrays in the form that the native module takes."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,15 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 from ._checks import refuse_trainable
 
 Array = NDArray[Any]
-
-
-class Upstream(NamedTuple):
-    """What the backward pass gets besides the inputs."""
-
-    out: Array
-    normalizers: Array
-    grad_out: Array
-    grad_lse: Array | None
 
 
 def floats(**named: ArrayLike) -> tuple[list[Array], np.dtype[Any]]:

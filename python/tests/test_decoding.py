@@ -5,32 +5,34 @@ from unittest import mock
 import pytest
 import reference
 import torch
-from rope_grad.torch import _functional, attention, last_report
+from rope_grad.torch import _functional, _operator, attention, last_report
 
 MASK = torch.arange(3000) >= torch.tensor([[0], [700]])
 
 
 @pytest.mark.parametrize(
-    ("options", "is_direct"),
+    "options",
     [
-        ({}, True),
-        ({"is_causal": True, "query_offset": 2998, "key_mask": MASK, "scale": 0.3}, True),
-        ({"window_size": (900, 0), "query_offset": 2998}, True),
-        ({"attn_mask": MASK[:, None, None].double().log()}, False),
-        ({"sinks": torch.arange(4.0)}, False),
+        {},
+        {"is_causal": True, "query_offset": 2998, "key_mask": MASK, "scale": 0.3},
+        {"window_size": (900, 0), "query_offset": 2998},
+        {"attn_mask": MASK[:, None, None].double().log()},
+        {"sinks": torch.arange(4.0)},
+        {"softcap": 2.0},
+        {"key_bias": torch.arange(3000.0).sin()[None, None]},
+        {"is_causal": True, "query_offset": 2998, "log_decay": torch.full((1, 1, 3000), -1 / 512)},
     ],
 )
 @pytest.mark.parametrize("by_token", [False, True])
-def test_a_cache_is_read_once_and_needs_no_operator(options, is_direct, by_token):
+def test_a_cache_is_read_once_and_needs_no_operator(options, by_token):
     q, k, v, _ = reference.draw(2, 3000, d=32, dv=16)
     want = reference.attention(q, k, v, **options)
     if by_token:
         k, v = (x.transpose(1, 2).contiguous().transpose(1, 2) for x in (k, v))
-    with mock.patch.object(_functional, "forward_op", wraps=_functional.forward_op) as operator:
+    with mock.patch.object(_operator, "forward_op", wraps=_operator.forward_op) as operator:
         got = attention(q.float(), k.float(), v.float(), **options)
-    assert operator.called != is_direct
-    # The general kernel would widen so few queries, and the cache with them.
-    assert last_report().plans[0].precision == "f32"
+    assert not operator.called
+    assert all("read just once" in plan.reason for plan in last_report().plans)
     torch.testing.assert_close(got.double(), want, rtol=0, atol=1e-6)
 
 
@@ -50,11 +52,12 @@ def test_the_short_way_keeps_autocast_broadcasting_and_errors():
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64])
 def test_any_call_without_gradients_gives_the_bits_of_the_operator(dtype):
     q, k, v, _ = (x.to(dtype) for x in reference.draw(40, 40, d=16))
-    with mock.patch.object(_functional, "forward_op", wraps=_functional.forward_op) as operator:
+    with mock.patch.object(_operator, "forward_op", wraps=_operator.forward_op) as operator:
         got = attention(q, k, v, is_causal=True)
         assert not operator.called
-        want = attention(q, k, v, is_causal=True, memory_limit=2**29)
-        assert operator.called and attention(q, k, v.requires_grad_()).requires_grad
+        with mock.patch.object(_functional, "is_observed", lambda *_: True):
+            want = attention(q, k, v, is_causal=True)
+        assert operator.called
     torch.testing.assert_close(got, want, rtol=0, atol=0)
 
 

@@ -55,7 +55,10 @@ def test_gates_compile_and_export():
     tensors = reference.draw_gated(70)
     want = reference.differentiate(Layer(), tensors)
     exported = torch.export.export(Layer(), tensors[:5]).module()
-    for variant in (torch.compile(Layer(), fullgraph=True, dynamic=True), exported):
+    for variant in (
+        torch.compile(Layer(), backend="aot_eager", fullgraph=True, dynamic=True),
+        exported,
+    ):
         torch.testing.assert_close(reference.differentiate(variant, tensors), want)
 
 

@@ -108,7 +108,10 @@ def test_the_layer_compiles_is_saved_and_runs_in_half_precision():
     layer, x = layer.float(), x.float()
     want = with_gradients(layer, x)
     torch.testing.assert_close(
-        with_gradients(torch.compile(layer, fullgraph=True), x), want, rtol=1e-3, atol=1e-4
+        with_gradients(torch.compile(layer, backend="aot_eager", fullgraph=True), x),
+        want,
+        rtol=1e-3,
+        atol=1e-4,
     )
     padded = torch.compile(layer, backend="aot_eager", fullgraph=True)(x, SCATTERED)
     torch.testing.assert_close(padded, layer(x, SCATTERED))

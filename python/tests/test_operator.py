@@ -8,7 +8,7 @@ import reference
 import torch
 from rope_grad import Rope
 from rope_grad.torch import BoundedAttention, attention, last_report
-from rope_grad.torch._prepare import prepare
+from rope_grad.torch._prepare import by_kind, prepare
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
@@ -56,7 +56,8 @@ def test_gradcheck(method):
 def test_opcheck(nq, dtype, return_lse):
     q, k, v, g = (x.to(dtype) for x in reference.draw(nq, 30, dv=5))
     options = {"rope": Rope(8), "key_mask": torch.arange(30) % 3 > 0, "return_lse": return_lse}
-    arguments = tuple(prepare(*(x.requires_grad_() for x in (q, k, v)), options).arguments.values())
+    call = prepare(*(x.requires_grad_() for x in (q, k, v)), *by_kind(options))
+    arguments = tuple(call.arguments().values())
     assert set(torch.library.opcheck(torch.ops.rope_grad.attend, arguments).values()) == {"SUCCESS"}
     detached = [x.detach() if isinstance(x, torch.Tensor) else x for x in arguments]
     out, normalizers, lse = torch.ops.rope_grad.attend(*detached)

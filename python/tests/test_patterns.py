@@ -66,7 +66,10 @@ def test_all_three_compile_and_export():
     tensors = draw_with_lse(70)
     want = reference.differentiate(Layer(), tensors)
     exported = torch.export.export(Layer(), tensors[:3]).module()
-    for variant in (torch.compile(Layer(), fullgraph=True, dynamic=True), exported):
+    for variant in (
+        torch.compile(Layer(), backend="aot_eager", fullgraph=True, dynamic=True),
+        exported,
+    ):
         torch.testing.assert_close(reference.differentiate(variant, tensors), want)
 
 

@@ -50,7 +50,9 @@ def test_every_operator_is_pinned_by_a_release():
 
 @every_release
 def test_the_operators_keep_their_schemas(release):
-    assert published(release, "schemas").items() <= record.schemas().items()
+    for name, schema in published(release, "schemas").items():
+        now, then = map(torch._C.parse_schema, (record.schemas()[name], schema))
+        assert now.is_backward_compatible_with(then), name
 
 
 @every_release

@@ -2,7 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod operator;
-mod riders;
+mod packed;
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{Arc, OnceLock};
@@ -13,7 +13,7 @@ use rope_grad::ndarray::{ArcArray, Array2, Ix4};
 use rope_grad::{Attention, Report};
 
 use operator::Operator;
-use riders::{ATTN_MASK, KEY_BIAS, LOG_DECAY, Riders, Riding, SINKS};
+use packed::{ATTN_MASK, KEY_BIAS, LOG_DECAY, Optional, PackedOperands, SINKS};
 
 /// Attention with its options, and the masks, gates and positions of one batch.
 #[derive(Clone, Debug)]
@@ -26,7 +26,7 @@ pub struct FusedAttention {
     key_positions: Option<Array2<i64>>,
     /// An `attn_mask` of integers. One of floats rides.
     mask_flags: Option<ArcArray<bool, Ix4>>,
-    riding: Riding<Tensor>,
+    riding: Optional<Tensor>,
 }
 
 // A `Tensor` is neither, but these are only read, so a panic cannot leave them half changed.
@@ -69,7 +69,7 @@ impl FusedAttention {
             query_positions: None,
             key_positions: None,
             mask_flags: None,
-            riding: Riding::default(),
+            riding: Optional::default(),
         }
     }
 
@@ -237,15 +237,15 @@ impl FusedAttention {
             DType::F32
         };
         let saved = Arc::new(OnceLock::new());
-        let (third, riders) =
-            Riders::pack(v.to_dtype(working)?, &std::mem::take(&mut self.riding))?;
+        let (third, packed) =
+            PackedOperands::pack(v.to_dtype(working)?, &std::mem::take(&mut self.riding))?;
         let out = q.to_dtype(working)?.apply_op3(
             &k.to_dtype(working)?,
             &third,
             Operator {
                 call: self,
                 with_lse,
-                riders,
+                packed,
                 saved: Arc::clone(&saved),
             },
         )?;

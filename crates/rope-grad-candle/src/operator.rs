@@ -11,13 +11,13 @@ use rope_grad::ndarray::{Array3, Array4, ArrayView4, Axis, ShapeBuilder};
 use rope_grad::{Inputs, Mask, Real, Report, Saved};
 
 use crate::FusedAttention;
-use crate::riders::Riders;
+use crate::packed::PackedOperands;
 
 pub(crate) struct Operator {
     pub call: FusedAttention,
     /// A candle operator has one result, so the log-sum-exp rides in one more column of the output.
     pub with_lse: bool,
-    pub riders: Option<Riders>,
+    pub packed: Option<PackedOperands>,
     pub saved: Arc<OnceLock<(Array4<f64>, Report)>>,
 }
 
@@ -50,8 +50,8 @@ impl Operator {
         [q, k, (third, layout)]: [(&'a CpuStorage, &Layout); 3],
     ) -> Result<Inputs<'a, T>> {
         let [q, k] = [view(q.0, q.1)?, view(k.0, k.1)?];
-        let mut inputs = match &self.riders {
-            Some(riders) => riders.unpack([q, k], &third.as_slice()?[layout.start_offset()..])?,
+        let mut inputs = match &self.packed {
+            Some(packed) => packed.unpack([q, k], &third.as_slice()?[layout.start_offset()..])?,
             None => Inputs::new(q, k, view(third, layout)?),
         };
         if let Some(flags) = &self.call.mask_flags {
@@ -102,7 +102,7 @@ impl Operator {
         let (out, _) = out?.split_at(Axis(3), width);
         let (grad_out, rest) = grad_out?.split_at(Axis(3), width);
         let grad_lse = self.with_lse.then(|| rest.remove_axis(Axis(3)));
-        let gradients = self
+        let mut gradients = self
             .call
             .options
             .backward_with_lse(
@@ -112,16 +112,17 @@ impl Operator {
                 grad_lse,
             )
             .map_err(Error::wrap)?;
-        let third = match self.riders {
-            Some(_) => Riders::gradient(&gradients, tensors[2].elem_count())?,
+        let [q, k] = [&mut gradients.q, &mut gradients.k].map(std::mem::take);
+        let third = match self.packed {
+            Some(_) => PackedOperands::gradient(gradients, tensors[2].elem_count())?,
             None => gradients.v.into_raw_vec_and_offset().0,
         };
         let like = |entries: Vec<T>, operand: usize| {
             Tensor::from_vec(entries, tensors[operand].shape(), &Device::Cpu).map(Some)
         };
         Ok([
-            like(gradients.q.into_raw_vec_and_offset().0, 0)?,
-            like(gradients.k.into_raw_vec_and_offset().0, 1)?,
+            like(q.into_raw_vec_and_offset().0, 0)?,
+            like(k.into_raw_vec_and_offset().0, 1)?,
             like(third, 2)?,
         ])
     }

@@ -2,24 +2,10 @@
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use rand_distr::StandardNormal;
-use rope_grad::Error;
-use rope_grad::ndarray::{Array2, Array4};
-use rope_grad::paper::{LossGradient, Parameters, Problem, Solver, Weights};
 
-/// Unit queries and keys, with Gaussian values and upstream gradients.
-pub fn attention_input(heads: usize, length: usize, width: usize) -> [Array4<f32>; 4] {
-    let mut rng = StdRng::seed_from_u64(0);
-    let mut tensors = [(); 4].map(|()| {
-        Array4::from_shape_simple_fn((1, heads, length, width), || {
-            rng.sample::<f32, _>(StandardNormal)
-        })
-    });
-    for mut row in tensors[..2].iter_mut().flat_map(|tensor| tensor.rows_mut()) {
-        row /= row.dot(&row).sqrt();
-    }
-    tensors
-}
+use rope_grad::Error;
+use rope_grad::ndarray::Array2;
+use rope_grad::paper::{LossGradient, Parameters, Problem, Solver, Weights};
 
 /// Random parameters that give `Q`, `K` and `V` a largest entry of about 1.
 pub fn random_start(data: &[Array2<f64>; 4], seed: u64) -> Parameters {

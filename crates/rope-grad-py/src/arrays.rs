@@ -1,157 +1,146 @@
-//! NumPy arrays in and out, without copies.
+//! NumPy arrays and DLPack capsules in, and NumPy arrays out, without copies.
 
-use numpy::{
-    Element, IntoPyArray, PyArray4, PyReadonlyArray, PyReadonlyArray2, PyReadonlyArray4,
-    PyUntypedArray, PyUntypedArrayMethods,
-};
+use numpy::{Element, IntoPyArray, PyArray, PyArray4, PyArrayMethods};
+use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
-use rope_grad::ndarray::{Array, ArrayView3, ArrayView4, Dimension};
-use rope_grad::{Forward, Gradients, Inputs, Mask, Real, Saved};
+use pyo3::types::{PyDict, PyString};
+use rope_grad::ndarray::{Array, ArrayView, ArrayView3, ArrayView4, Dimension};
+use rope_grad::{Forward, Gradients, Inputs, Mask, Real, Saved, Stored};
 
+use crate::dlpack::{DataType, Tensor};
 use crate::report::{Report, warn_of_a_miss};
 
 pub trait Float: Real + Element {}
 impl<T: Real + Element> Float for T {}
 
-/// The tensors of the Python package's table of arguments. The float arrays have one type.
-#[derive(FromPyObject)]
-#[pyo3(from_item_all)]
+#[allow(unsafe_code)]
+fn numpy_view<'a, U: Element + 'a, D: Dimension + 'a>(
+    array: &'a Bound<'_, PyAny>,
+) -> PyResult<ArrayView<'a, U, D>> {
+    // SAFETY: this module never holds a mutable view of a caller's array.
+    Ok(unsafe { array.cast::<PyArray<U, D>>()?.as_array() })
+}
+
+fn floats<'a, T: Float, D: Dimension + 'a>(
+    object: &'a Bound<'_, PyAny>,
+) -> PyResult<ArrayView<'a, T, D>> {
+    Tensor::of(object)?.map_or_else(|| numpy_view(object), Tensor::view)
+}
+
+fn stored<'a, T: Float>(object: &'a Bound<'_, PyAny>) -> PyResult<Stored<'a, T>> {
+    match Tensor::of(object)?.map(|tensor| (tensor, tensor.data_type())) {
+        Some((tensor, DataType::F16)) => tensor.view().map(Stored::F16),
+        Some((tensor, DataType::BF16)) => tensor.view().map(Stored::Bf16),
+        _ => floats(object).map(Stored::Native),
+    }
+}
+
+/// The tensors in use, by their names in the Python package's table of arguments. The floats have one
+/// type, but for queries, keys and values of half types.
 pub struct Tensors<'py> {
-    query: Bound<'py, PyAny>,
-    key: Bound<'py, PyAny>,
-    value: Bound<'py, PyAny>,
-    key_bias: Option<Bound<'py, PyAny>>,
-    log_decay: Option<Bound<'py, PyAny>>,
-    sinks: Option<Bound<'py, PyAny>>,
-    attn_mask: Option<Bound<'py, PyAny>>,
+    required: [Bound<'py, PyAny>; 3],
+    optional: Vec<(Bound<'py, PyString>, Bound<'py, PyAny>)>,
     trains_mask: bool,
-    term_errors: [f64; 2],
-    key_mask: Option<PyReadonlyArray2<'py, bool>>,
-    segment_ids: Option<PyReadonlyArray2<'py, i64>>,
-    q_positions: Option<PyReadonlyArray2<'py, i64>>,
-    k_positions: Option<PyReadonlyArray2<'py, i64>>,
+    pub dropout_seed: Option<u64>,
 }
 
-fn typed<'py, T: Float, D: Dimension>(
-    array: &Bound<'py, PyAny>,
-) -> PyResult<PyReadonlyArray<'py, T, D>> {
-    array.extract()
-}
+impl<'py> FromPyObject<'_, 'py> for Tensors<'py> {
+    type Error = PyErr;
 
-fn shape(array: &Bound<'_, PyAny>) -> Option<[usize; 4]> {
-    array.cast::<PyUntypedArray>().ok()?.shape().try_into().ok()
+    fn extract(object: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
+        let [mut query, mut key, mut value] = [None, None, None];
+        let mut optional = Vec::new();
+        let mut trains_mask = false;
+        let mut dropout_seed = None;
+        for (name, item) in object.cast::<PyDict>()?.iter() {
+            let name = name.cast_into::<PyString>()?;
+            match name.to_str()? {
+                "query" => query = Some(item),
+                "key" => key = Some(item),
+                "value" => value = Some(item),
+                "trains_mask" => trains_mask = item.extract()?,
+                "dropout_seed" => dropout_seed = Some(item.extract()?),
+                _ => optional.push((name, item)),
+            }
+        }
+        let (Some(query), Some(key), Some(value)) = (query, key, value) else {
+            return Err(PyKeyError::new_err("query, key and value are needed"));
+        };
+        Ok(Self {
+            required: [query, key, value],
+            optional,
+            trains_mask,
+            dropout_seed,
+        })
+    }
 }
 
 impl<'py> Tensors<'py> {
     pub fn py(&self) -> Python<'py> {
-        self.query.py()
+        self.required[0].py()
     }
 
-    pub fn queries(&self) -> usize {
-        shape(&self.query).map_or(usize::MAX, |[_, _, queries, _]| queries)
+    pub fn is_double(&self) -> PyResult<bool> {
+        let query = &self.required[0];
+        Ok(match Tensor::of(query)? {
+            Some(tensor) => tensor.data_type() == DataType::float::<f64>(),
+            None => query.is_instance_of::<PyArray4<f64>>(),
+        })
     }
 
-    /// About the multiply-adds of an exact forward pass, with a head's fixed cost.
-    pub fn exact_cost(&self) -> f64 {
-        let (Some([batch, heads, queries, width]), Some([.., keys, value_width])) =
-            (shape(&self.query), shape(&self.value))
-        else {
-            return f64::INFINITY;
-        };
-        let pairs = queries.max(8) as f64 * keys.max(8) as f64;
-        batch as f64
-            * heads as f64
-            * (pairs * (width as f64 + value_width as f64 + 32.0) + 65_536.0)
-    }
-
-    pub fn is_double(&self) -> bool {
-        self.query.is_instance_of::<PyArray4<f64>>()
-    }
-
-    pub fn with<T: Float, R>(
-        &self,
-        work: impl FnOnce(&Inputs<'_, T>) -> PyResult<R>,
-    ) -> PyResult<R> {
-        let query = typed(&self.query)?;
-        let key = typed(&self.key)?;
-        let value = typed(&self.value)?;
-        let key_bias = self.key_bias.as_ref().map(typed).transpose()?;
-        let log_decay = self.log_decay.as_ref().map(typed).transpose()?;
-        let sinks = self.sinks.as_ref().map(typed).transpose()?;
-        let flags: Option<PyReadonlyArray4<'_, bool>> =
-            self.attn_mask.as_ref().and_then(|mask| mask.extract().ok());
-        let terms = self.attn_mask.as_ref().filter(|_| flags.is_none());
-        let terms = terms.map(typed).transpose()?;
-        let additive = if self.trains_mask {
-            Mask::Trained
-        } else {
-            Mask::Additive
-        };
-        let mask = (flags.as_ref().map(|flags| Mask::Boolean(flags.as_array())))
-            .or(terms.as_ref().map(|terms| additive(terms.as_array())));
-        let inputs = Inputs::new(query.as_array(), key.as_array(), value.as_array())
-            .key_bias(key_bias.as_ref().map(PyReadonlyArray::as_array))
-            .log_decay(log_decay.as_ref().map(PyReadonlyArray::as_array))
-            .sinks(sinks.as_ref().map(PyReadonlyArray::as_array))
-            .attn_mask(mask)
-            .term_errors(self.term_errors)
-            .key_mask(self.key_mask.as_ref().map(PyReadonlyArray::as_array))
-            .segment_ids(self.segment_ids.as_ref().map(PyReadonlyArray::as_array))
-            .query_positions(self.q_positions.as_ref().map(PyReadonlyArray::as_array))
-            .key_positions(self.k_positions.as_ref().map(PyReadonlyArray::as_array));
-        work(&inputs)
+    pub fn inputs<T: Float>(&self) -> PyResult<Inputs<'_, T>> {
+        let [query, key, value] = self.required.each_ref().map(stored);
+        let mut inputs = Inputs::stored([query?, key?, value?]);
+        for (name, item) in &self.optional {
+            inputs = match name.to_str()? {
+                "key_bias" => inputs.key_bias(floats(item)?),
+                "log_decay" => inputs.log_decay(floats(item)?),
+                "sinks" => inputs.sinks(floats(item)?),
+                "attn_mask" => inputs.attn_mask(match numpy_view(item) {
+                    Ok(flags) => Mask::Boolean(flags),
+                    Err(_) if self.trains_mask => Mask::Trained(floats(item)?),
+                    Err(_) => Mask::Additive(floats(item)?),
+                }),
+                "key_mask" => inputs.key_mask(numpy_view(item)?),
+                "segment_ids" => inputs.segment_ids(numpy_view(item)?),
+                "q_positions" => inputs.query_positions(numpy_view(item)?),
+                "k_positions" => inputs.key_positions(numpy_view(item)?),
+                "term_errors" => inputs.term_errors(item.extract()?),
+                unknown => return Err(PyKeyError::new_err(unknown.to_owned())),
+            };
+        }
+        Ok(inputs)
     }
 }
 
 /// The gradients of the results.
-pub struct Incoming<'py> {
-    pub grad_out: Bound<'py, PyAny>,
-    pub grad_lse: Option<Bound<'py, PyAny>>,
-}
+#[derive(FromPyObject)]
+pub struct Incoming<'py>(pub Bound<'py, PyAny>, pub Option<Bound<'py, PyAny>>);
 
 impl Incoming<'_> {
-    pub fn with<T: Float, R>(
-        &self,
-        work: impl FnOnce(ArrayView4<'_, T>, Option<ArrayView3<'_, T>>) -> PyResult<R>,
-    ) -> PyResult<R> {
-        let grad_out = typed(&self.grad_out)?;
-        let grad_lse = self.grad_lse.as_ref().map(typed).transpose()?;
-        work(
-            grad_out.as_array(),
-            grad_lse.as_ref().map(PyReadonlyArray::as_array),
-        )
+    pub fn grad_out<T: Float>(&self) -> PyResult<ArrayView4<'_, T>> {
+        floats(&self.0)
+    }
+
+    pub fn grad_lse<T: Float>(&self) -> PyResult<Option<ArrayView3<'_, T>>> {
+        self.1.as_ref().map(floats).transpose()
     }
 }
 
-/// The Python package's `Upstream`.
+/// The output and the normalizers of a forward pass.
 #[derive(FromPyObject)]
-pub struct Upstream<'py> {
-    out: Bound<'py, PyAny>,
-    normalizers: PyReadonlyArray4<'py, f64>,
-    grad_out: Bound<'py, PyAny>,
-    grad_lse: Option<Bound<'py, PyAny>>,
-}
+pub struct SavedArrays<'py>(Bound<'py, PyAny>, Bound<'py, PyAny>);
 
-impl Upstream<'_> {
-    pub fn with<T: Float, R>(
-        &self,
-        work: impl FnOnce(Saved<'_, T>, ArrayView4<'_, T>, Option<ArrayView3<'_, T>>) -> PyResult<R>,
-    ) -> PyResult<R> {
-        let out = typed(&self.out)?;
-        let saved = Saved::new(out.as_array(), self.normalizers.as_array());
-        let incoming = Incoming {
-            grad_out: self.grad_out.clone(),
-            grad_lse: self.grad_lse.clone(),
-        };
-        incoming.with(|grad_out, grad_lse| work(saved, grad_out, grad_lse))
+impl SavedArrays<'_> {
+    pub fn saved<T: Float>(&self) -> PyResult<Saved<'_, T>> {
+        Ok(Saved::new(floats(&self.0)?, floats(&self.1)?))
     }
 }
 
 /// Calls a method that is generic in the float type of `tensors`, which is its first argument.
 macro_rules! by_type {
     ($owner:ident.$method:ident($tensors:expr $(, $argument:expr)*)) => {
-        if $tensors.is_double() { $owner.$method::<f64>($tensors $(, $argument)*) } else { $owner.$method::<f32>($tensors $(, $argument)*) }
+        if $tensors.is_double()? { $owner.$method::<f64>($tensors $(, $argument)*) } else { $owner.$method::<f32>($tensors $(, $argument)*) }
     };
 }
 pub(crate) use by_type;
@@ -179,20 +168,9 @@ pub fn export_gradients<T: Float>(
     arrays: Bound<'_, PyDict>,
     gradients: Gradients<T>,
 ) -> PyResult<Results> {
-    let py = arrays.py();
-    arrays.set_item("grad_q", export(py, gradients.q))?;
-    arrays.set_item("grad_k", export(py, gradients.k))?;
-    arrays.set_item("grad_v", export(py, gradients.v))?;
-    let optional = [
-        ("grad_key_bias", gradients.key_bias.map(Array::into_dyn)),
-        ("grad_log_decay", gradients.log_decay.map(Array::into_dyn)),
-        ("grad_sinks", gradients.sinks.map(Array::into_dyn)),
-        ("grad_attn_mask", gradients.attn_mask.map(Array::into_dyn)),
-    ];
-    for (name, gradient) in optional {
-        if let Some(gradient) = gradient {
-            arrays.set_item(name, export(py, gradient))?;
-        }
+    let (named, report) = gradients.into_named();
+    for (name, gradient) in named {
+        arrays.set_item(name, export(arrays.py(), gradient))?;
     }
-    Ok((arrays.unbind(), Report(gradients.report)))
+    Ok((arrays.unbind(), Report(report)))
 }

@@ -1,21 +1,17 @@
 //! Whole calls of attention.
 
+use std::borrow::Cow;
+
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use rope_grad::{Error, Method, Precision};
+use rope_grad::{Demand, Error, Executor, Inputs, Precision};
 
 use crate::arrays::{
-    Float, Incoming, Results, Tensors, Upstream, by_type, export_forward, export_gradients,
+    Float, Incoming, Results, SavedArrays, Tensors, by_type, export_forward, export_gradients,
 };
 use crate::rope::Rope;
-use crate::runtime::{pool, run, run_on, value_error};
-use crate::subnormals::Kept;
-use crate::team::Team;
-
-/// A call of a lower [`Tensors::exact_cost`] ends before another thread would wake.
-const TINY: f64 = 2e6;
-/// And one below this ends too soon for Ctrl-C to matter.
-const BRIEF: f64 = 2e10;
+use crate::threads::Threads;
+use crate::value_error;
 
 /// The settings of the Python package's table of arguments.
 #[derive(FromPyObject)]
@@ -27,7 +23,7 @@ struct Options {
     scale: Option<f64>,
     softcap: Option<f64>,
     dropout_p: f64,
-    dropout_seed: u64,
+
     return_lse: bool,
     tolerance: f64,
     logit_bound: Option<f64>,
@@ -41,17 +37,14 @@ struct Options {
     on_openmp: bool,
 }
 
+/// Checked settings, which serve any number of calls.
 #[pyclass(frozen, module = "rope_grad._native")]
 #[derive(Clone)]
 pub struct Attention {
     pub options: rope_grad::Attention,
-    pub threads: usize,
-    forward_only: bool,
-    /// Turning the keys may take far longer than reading them.
-    rotates: bool,
-    on_openmp: bool,
-    /// It takes at most the time of the exact method.
-    has_known_cost: bool,
+    pub threads: Threads,
+    /// The seed comes with each call's tensors.
+    dropout_p: f64,
 }
 
 #[pymethods]
@@ -64,7 +57,7 @@ impl Attention {
             .rope(rope.map(|rope| rope.0.clone()))
             .scale(options.scale)
             .softcap(options.softcap)
-            .dropout_p(options.dropout_p, options.dropout_seed)
+            .dropout_p(options.dropout_p, 0)
             .causal(options.is_causal)
             .window_size(left, right)
             .return_lse(options.return_lse)
@@ -79,11 +72,11 @@ impl Attention {
             .memory_limit(options.memory_limit);
         Ok(Self {
             options: attention,
-            threads: options.threads,
-            forward_only: options.forward_only,
-            rotates: rope.is_some(),
-            on_openmp: options.on_openmp,
-            has_known_cost: method != Method::Polynomial,
+            threads: Threads {
+                count: options.threads,
+                borrows_openmp: options.on_openmp,
+            },
+            dropout_p: options.dropout_p,
         })
     }
 
@@ -91,18 +84,17 @@ impl Attention {
         by_type!(self.forward_in(&tensors))
     }
 
-    fn backward(&self, tensors: Tensors<'_>, upstream: Upstream<'_>) -> PyResult<Results> {
-        by_type!(self.backward_in(&tensors, &upstream))
+    fn backward(
+        &self,
+        tensors: Tensors<'_>,
+        saved: SavedArrays<'_>,
+        incoming: Incoming<'_>,
+    ) -> PyResult<Results> {
+        by_type!(self.backward_in(&tensors, &saved, &incoming))
     }
 
-    #[pyo3(signature = (tensors, grad_out, grad_lse=None))]
-    fn forward_backward<'py>(
-        &self,
-        tensors: Tensors<'py>,
-        grad_out: Bound<'py, PyAny>,
-        grad_lse: Option<Bound<'py, PyAny>>,
-    ) -> PyResult<Results> {
-        by_type!(self.forward_backward_in(&tensors, &Incoming { grad_out, grad_lse }))
+    fn forward_backward(&self, tensors: Tensors<'_>, incoming: Incoming<'_>) -> PyResult<Results> {
+        by_type!(self.forward_backward_in(&tensors, &incoming))
     }
 
     /// The length from which the polynomial is quicker for `f32` input of these widths, if it can
@@ -119,77 +111,57 @@ impl Attention {
 }
 
 impl Attention {
-    pub fn run<R: Send>(
+    /// Runs a step of a shard, on the current rayon pool.
+    pub fn run_long<R: Send>(
         &self,
         py: Python<'_>,
         work: impl FnOnce(rope_grad::Attention) -> Result<R, Error> + Send,
     ) -> PyResult<R> {
-        run(py, self.threads, |progress| {
-            work(self.options.clone().progress(progress))
-        })
+        (self.threads).run_long(py, |progress| work(self.options.clone().progress(progress)))
     }
 
-    fn openmp(&self) -> Option<Team> {
-        self.on_openmp.then(Team::openmp).flatten()
-    }
-
-    /// As [`Self::run`], for work on nothing but `tensors`, whose size then tells who should do it.
-    fn run_whole<R: Send>(
+    /// Runs a pass of a whole call, on the threads that its size calls for.
+    fn run<T: Float, R: Send>(
         &self,
         tensors: &Tensors<'_>,
-        work: impl FnOnce(rope_grad::Attention) -> Result<R, Error> + Send,
+        pass: impl FnOnce(&rope_grad::Attention, &dyn Executor, &Inputs<'_, T>) -> Result<R, Error>
+        + Send,
     ) -> PyResult<R> {
-        let team = match tensors.exact_cost() {
-            _ if !self.has_known_cost => None,
-            ..TINY => Some(Team::CALLER),
-            TINY..BRIEF => self.openmp(),
-            _ => None,
-        };
-        match team {
-            Some(team) => run_on(team, tensors.py(), self.threads, || {
-                work(self.options.clone())
-            }),
-            None => self.run(tensors.py(), work),
+        let inputs = tensors.inputs()?;
+        let mut options = Cow::Borrowed(&self.options);
+        if let Some(seed) = tensors.dropout_seed {
+            options = Cow::Owned(options.into_owned().dropout_p(self.dropout_p, seed));
         }
+        self.threads.run(
+            tensors.py(),
+            Demand::of(&options, &inputs),
+            |executor, progress| {
+                if let Some(progress) = progress {
+                    options = Cow::Owned(options.into_owned().progress(progress));
+                }
+                pass(&options, executor, &inputs)
+            },
+        )
     }
 
     fn forward_in<T: Float>(&self, tensors: &Tensors<'_>) -> PyResult<Results> {
-        let py = tensors.py();
-        let pool = pool(py, self.threads)?;
-        let threads = pool.current_num_threads();
-        let crew = |useful: usize, work: &(dyn Fn() + Sync)| match self.openmp() {
-            // GCC's runtime ends the threads that a smaller team leaves out.
-            Some(team) => team.each(threads, work),
-            None => pool.in_place_scope(|scope| {
-                (1..threads.min(useful)).for_each(|_| scope.spawn(|_| work()));
-                work();
-            }),
-        };
-        let is_brief = self.forward_only && !self.rotates && tensors.exact_cost() < BRIEF;
-        let forward = tensors.with::<T, _>(|inputs| {
-            let few = is_brief.then(|| {
-                let _kept = Kept::here();
-                py.detach(|| self.options.forward_few(inputs, &crew))
-            });
-            match few.transpose().map_err(value_error)?.flatten() {
-                Some(forward) => Ok(forward),
-                None => self.run_whole(tensors, |attention| attention.forward(inputs)),
-            }
-        })?;
-        export_forward(tensors.py(), forward)
+        export_forward(
+            tensors.py(),
+            self.run::<T, _>(tensors, rope_grad::Attention::forward_on)?,
+        )
     }
 
     fn backward_in<T: Float>(
         &self,
         tensors: &Tensors<'_>,
-        upstream: &Upstream<'_>,
+        saved: &SavedArrays<'_>,
+        incoming: &Incoming<'_>,
     ) -> PyResult<Results> {
-        let gradients = tensors.with::<T, _>(|inputs| {
-            upstream.with(|saved, grad_out, grad_lse| {
-                self.run_whole(tensors, |attention| {
-                    attention.backward_with_lse(inputs, saved, grad_out, grad_lse)
-                })
-            })
+        let saved = saved.saved::<T>()?;
+        let grad_out = incoming.grad_out()?;
+        let grad_lse = incoming.grad_lse()?;
+        let gradients = self.run(tensors, |attention, executor, inputs| {
+            attention.backward_on(executor, inputs, saved, grad_out, grad_lse)
         })?;
         export_gradients(PyDict::new(tensors.py()), gradients)
     }
@@ -199,21 +171,18 @@ impl Attention {
         tensors: &Tensors<'_>,
         incoming: &Incoming<'_>,
     ) -> PyResult<Results> {
-        let py = tensors.py();
-        let (forward, gradients) = tensors.with::<T, _>(|inputs| {
-            incoming.with(|grad_out, grad_lse| {
-                self.run_whole(tensors, |attention| {
-                    attention.forward_backward_with_lse(inputs, grad_out, grad_lse)
-                })
-            })
+        let grad_out = incoming.grad_out::<T>()?;
+        let grad_lse = incoming.grad_lse()?;
+        let (forward, gradients) = self.run(tensors, |attention, executor, inputs| {
+            attention.forward_backward_on(executor, inputs, grad_out, grad_lse)
         })?;
-        let (arrays, _) = export_forward(py, forward)?;
-        export_gradients(arrays.into_bound(py), gradients)
+        let (arrays, _) = export_forward(tensors.py(), forward)?;
+        export_gradients(arrays.into_bound(tensors.py()), gradients)
     }
 
     fn survey_in<T: Float>(&self, tensors: &Tensors<'_>) -> PyResult<String> {
-        let survey = tensors
-            .with::<T, _>(|inputs| self.run(tensors.py(), |attention| attention.survey(inputs)))?;
+        let inputs = tensors.inputs::<T>()?;
+        let survey = self.run_long(tensors.py(), |attention| attention.survey(&inputs))?;
         serde_json::to_string(&survey).map_err(value_error)
     }
 }

@@ -2,14 +2,15 @@
 
 mod arrays;
 mod attention;
+mod dlpack;
+mod openmp;
 mod paper;
 mod report;
 mod rope;
-mod runtime;
 mod shard;
 mod stream;
 mod subnormals;
-mod team;
+mod threads;
 
 use pyo3::prelude::*;
 
@@ -18,16 +19,23 @@ use pyo3::prelude::*;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+fn value_error(error: impl ToString) -> PyErr {
+    pyo3::exceptions::PyValueError::new_err(error.to_string())
+}
+
 #[pymodule]
 mod _native {
     #[pymodule_export]
     use crate::{
         attention::Attention,
+        openmp::use_openmp,
         paper::loss_gradient,
         report::Report,
         rope::{Rope, model_settings},
         shard::Shard,
         stream::Stream,
-        team::use_openmp,
     };
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
 }

@@ -10,7 +10,7 @@ use rope_grad::paper::{Parameters, Problem, Solver, Weights};
 use crate::arrays::{Results, export};
 use crate::report::{Report, warn_of_a_miss};
 use crate::rope::Rope;
-use crate::runtime::run;
+use crate::threads::Threads;
 
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
@@ -45,7 +45,7 @@ pub fn loss_gradient(
 ) -> PyResult<Results> {
     let [a1, a2, a3, e, x1, x2, y] = matrices.each_ref().map(|matrix| matrix.as_array());
     let w = w.as_ref().map(|w| w.as_array());
-    let (arrays, report) = run(py, options.threads, |progress| {
+    let (arrays, report) = Threads::own(options.threads).run_long(py, |progress| {
         let solver = Solver::new()
             .method(options.method.parse()?)
             .tolerance(options.tolerance)

@@ -8,7 +8,7 @@ use pyo3::exceptions::PyUserWarning;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use crate::runtime::value_error;
+use crate::value_error;
 
 #[pyclass(frozen, module = "rope_grad._native")]
 pub struct Report(pub rope_grad::Report);

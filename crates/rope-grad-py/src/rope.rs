@@ -3,7 +3,7 @@
 use pyo3::prelude::*;
 use rope_grad::{Layout, ModelConfig, Scaling};
 
-use crate::runtime::value_error;
+use crate::value_error;
 
 #[pyclass(frozen, module = "rope_grad._native")]
 pub struct Rope(pub rope_grad::Rope);

@@ -7,11 +7,12 @@ use rope_grad::ndarray::Array1;
 use rope_grad::{Error, Survey};
 
 use crate::arrays::{
-    Float, Results, Tensors, Upstream, by_type, export, export_forward, export_gradients,
+    Float, Incoming, Results, SavedArrays, Tensors, by_type, export, export_forward,
+    export_gradients,
 };
 use crate::attention::Attention;
 use crate::report::Report;
-use crate::runtime::value_error;
+use crate::value_error;
 
 #[pyclass(frozen, module = "rope_grad._native")]
 pub struct Shard {
@@ -44,8 +45,13 @@ impl Shard {
         by_type!(self.key_state_in(&tensors, backward))
     }
 
-    fn query_state(&self, tensors: Tensors<'_>, upstream: Upstream<'_>) -> PyResult<Py<PyAny>> {
-        by_type!(self.query_state_in(&tensors, &upstream))
+    fn query_state(
+        &self,
+        tensors: Tensors<'_>,
+        saved: SavedArrays<'_>,
+        incoming: Incoming<'_>,
+    ) -> PyResult<Py<PyAny>> {
+        by_type!(self.query_state_in(&tensors, &saved, &incoming))
     }
 
     /// States come stacked, one row for each slice.
@@ -56,11 +62,12 @@ impl Shard {
     fn backward(
         &self,
         tensors: Tensors<'_>,
-        upstream: Upstream<'_>,
+        saved: SavedArrays<'_>,
+        incoming: Incoming<'_>,
         keys: PyReadonlyArray2<'_, f64>,
         queries: PyReadonlyArray2<'_, f64>,
     ) -> PyResult<Results> {
-        by_type!(self.backward_in(&tensors, &upstream, &rows(&keys)?, &rows(&queries)?))
+        by_type!(self.backward_in(&tensors, &saved, &incoming, &rows(&keys)?, &rows(&queries)?))
     }
 }
 
@@ -78,10 +85,9 @@ impl Shard {
         tensors: &Tensors<'_>,
         step: impl FnOnce(rope_grad::Shard<'_, T>) -> Result<R, Error> + Send,
     ) -> PyResult<R> {
-        tensors.with(|inputs| {
-            self.attention.run(tensors.py(), |attention| {
-                step(attention.shard(inputs, &self.surveys, self.index)?)
-            })
+        let inputs = tensors.inputs()?;
+        self.attention.run_long(tensors.py(), |attention| {
+            step(attention.shard(&inputs, &self.surveys, self.index)?)
         })
     }
 
@@ -105,12 +111,14 @@ impl Shard {
     fn query_state_in<T: Float>(
         &self,
         tensors: &Tensors<'_>,
-        upstream: &Upstream<'_>,
+        saved: &SavedArrays<'_>,
+        incoming: &Incoming<'_>,
     ) -> PyResult<Py<PyAny>> {
-        let state = upstream.with::<T, _>(|saved, grad_out, grad_lse| {
-            self.run(tensors, |shard| {
-                shard.backward_query_state_with_lse(saved, grad_out, grad_lse)
-            })
+        let saved = saved.saved::<T>()?;
+        let grad_out = incoming.grad_out()?;
+        let grad_lse = incoming.grad_lse()?;
+        let state = self.run(tensors, |shard| {
+            shard.backward_query_state_with_lse(saved, grad_out, grad_lse)
         })?;
         Ok(export(tensors.py(), Array1::from(state)))
     }
@@ -125,16 +133,18 @@ impl Shard {
     fn backward_in<T: Float>(
         &self,
         tensors: &Tensors<'_>,
-        upstream: &Upstream<'_>,
+        saved: &SavedArrays<'_>,
+        incoming: &Incoming<'_>,
         keys: &[&[f64]],
         queries: &[&[f64]],
     ) -> PyResult<Results> {
-        let gradients = upstream.with::<T, _>(|saved, grad_out, grad_lse| {
-            self.run(tensors, |shard| {
-                let keys = shard.merge_key_states(keys)?;
-                let queries = shard.merge_query_states(queries)?;
-                shard.backward_with_lse(saved, grad_out, grad_lse, &keys, &queries)
-            })
+        let saved = saved.saved::<T>()?;
+        let grad_out = incoming.grad_out()?;
+        let grad_lse = incoming.grad_lse()?;
+        let gradients = self.run(tensors, |shard| {
+            let keys = shard.merge_key_states(keys)?;
+            let queries = shard.merge_query_states(queries)?;
+            shard.backward_with_lse(saved, grad_out, grad_lse, &keys, &queries)
         })?;
         export_gradients(PyDict::new(tensors.py()), gradients)
     }

@@ -3,20 +3,17 @@
 use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
 use rope_grad::ndarray::Array1;
-use rope_grad::{Progress, StreamSnapshot};
+use rope_grad::{Demand, Progress, StreamSnapshot};
 
 use crate::arrays::{Float, Tensors, export};
 use crate::attention::Attention;
 use crate::report::{Report, warn_of_a_miss};
-use crate::runtime::{run, run_on, value_error};
 use crate::subnormals::Kept;
-use crate::team::Team;
+use crate::threads::Threads;
+use crate::value_error;
 
-/// A token meets so many bytes of state before another thread would wake.
-const TINY_STATE: usize = 1 << 20;
-
-/// A push returns a new stream, so an interrupt at any moment leaves the old one as it was.
-#[pyclass(frozen, module = "rope_grad._native")]
+/// The Python package lets one thread at a time use it.
+#[pyclass(module = "rope_grad._native")]
 pub struct Stream(rope_grad::Stream);
 
 #[pymethods]
@@ -26,8 +23,13 @@ impl Stream {
         attention.options.stream().map(Self).map_err(value_error)
     }
 
-    fn pushed(&self, tensors: Tensors<'_>, threads: usize) -> PyResult<(Py<PyAny>, Self)> {
-        crate::arrays::by_type!(self.pushed_in(&tensors, threads))
+    fn push(&mut self, tensors: Tensors<'_>, threads: usize) -> PyResult<Py<PyAny>> {
+        crate::arrays::by_type!(self.push_in(&tensors, Threads::own(threads)))
+    }
+
+    /// The two share their state until one of them is pushed to.
+    fn fork(&self) -> Self {
+        Self(self.0.clone())
     }
 
     fn select(&self, py: Python<'_>, rows: Vec<usize>) -> PyResult<Self> {
@@ -69,29 +71,30 @@ impl Stream {
 }
 
 impl Stream {
-    fn pushed_in<T: Float>(
-        &self,
+    fn push_in<T: Float>(
+        &mut self,
         tensors: &Tensors<'_>,
-        threads: usize,
-    ) -> PyResult<(Py<PyAny>, Self)> {
+        threads: Threads,
+    ) -> PyResult<Py<PyAny>> {
         let py = tensors.py();
-        let is_tiny = self.0.position() > 0
-            && tensors.queries().saturating_mul(self.0.state_bytes()) <= TINY_STATE;
-        let (out, stream) = tensors.with::<T, _>(|inputs| {
-            let push = |progress| {
-                let mut stream = self.0.clone().progress(progress);
-                Ok((stream.push(inputs)?, stream))
-            };
-            if is_tiny {
-                run_on(Team::CALLER, py, threads, || push(Progress::default()))
-            } else {
-                run(py, threads, push)
-            }
+        let inputs = tensors.inputs::<T>()?;
+        let demand = self.0.demand(&inputs);
+        if demand != Demand::Long {
+            let out = threads.run(py, demand, |executor, _| self.0.push_on(executor, &inputs))?;
+            return Ok(export(py, out));
+        }
+        // A long push works on a fork, so that an interrupt at any moment leaves this stream as it was.
+        let (out, pushed) = threads.run_long(py, |progress| {
+            let mut fork = self.0.clone().progress(progress);
+            Ok((
+                fork.push(&inputs)?,
+                Self(fork.progress(Progress::default())),
+            ))
         })?;
-        let stream = Self(stream);
-        if let Some(Report(first)) = (self.0.position() == 0).then(|| stream.report()).flatten() {
+        if let Some(Report(first)) = (self.0.position() == 0).then(|| pushed.report()).flatten() {
             warn_of_a_miss(py, &first)?;
         }
-        Ok((export(py, out), stream))
+        *self = pushed;
+        Ok(export(py, out))
     }
 }

@@ -1,7 +1,8 @@
 //! Allocations that fail with an error, where ordinary ones abort.
 
 use ndarray::{Array, Dimension, IntoDimension};
-use rayon::prelude::*;
+
+use rope_kernels::{Executor, List};
 
 use crate::limits::{bytes, check_entries};
 use crate::{Error, Real};
@@ -11,8 +12,22 @@ fn exhausted<T>(name: &str, length: usize) -> Error {
     Error::TooLarge(format!("there is not enough memory for {name} ({size})"))
 }
 
-/// An empty vector that can grow to `length` without allocating.
-pub(crate) fn with_room<T>(name: &str, length: usize) -> Result<Vec<T>, Error> {
+/// An empty list in scratch memory that can grow to `length` without allocating.
+pub(crate) fn with_room<T>(name: &str, length: usize) -> Result<List<T>, Error> {
+    let mut entries = List::default();
+    (entries.try_reserve_exact(length)).map_err(|_| exhausted::<T>(name, length))?;
+    Ok(entries)
+}
+
+pub(crate) fn zero_list<T: Real>(name: &str, length: usize) -> Result<List<T>, Error> {
+    check_entries(name, &[length])?;
+    let mut entries = with_room(name, length)?;
+    entries.resize(length, T::zero());
+    Ok(entries)
+}
+
+/// As [`with_room`], for what outlives the call.
+pub(crate) fn vector_with_room<T>(name: &str, length: usize) -> Result<Vec<T>, Error> {
     let mut entries = Vec::new();
     (entries.try_reserve_exact(length)).map_err(|_| exhausted::<T>(name, length))?;
     Ok(entries)
@@ -58,14 +73,12 @@ pub(crate) struct Reserved<T, D> {
 impl<T: Real, D: Dimension> Reserved<T, D> {
     pub(crate) fn new(name: &str, shape: impl IntoDimension<Dim = D>) -> Result<Self, Error> {
         let shape = checked_shape(name, shape)?;
-        let entries = with_room(name, shape.size())?;
+        let entries = vector_with_room(name, shape.size())?;
         Ok(Self { entries, shape })
     }
 
-    /// Clears it on all threads. The allocator would use one.
-    pub(crate) fn zeros(mut self) -> Array<T, D> {
-        let zeros = rayon::iter::repeat_n(T::zero(), self.shape.size());
-        self.entries.par_extend(zeros.with_min_len(1 << 16));
+    pub(crate) fn zeros(mut self, executor: &dyn Executor) -> Array<T, D> {
+        executor.extend_with_zeros(&mut self.entries, self.shape.size());
         shaped(self.entries, self.shape)
     }
 }

@@ -4,13 +4,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
-use ndarray::{ArrayView, Dimension};
-use rayon::prelude::*;
 use serde::Serialize;
 
 use crate::certificate::{Bound, Extent, Upper};
-use crate::planner::rounded;
-use crate::{Error, Real, Rope};
+
+use crate::{Error, Rope};
 
 /// A way to compute attention.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -246,26 +244,11 @@ fn storing_error(size: Upper, roundoff: f64, least: f64) -> Upper {
     size * Upper::new(roundoff).odds() + least
 }
 
-/// The largest size of a finite entry.
-pub(crate) fn largest_entry<T: Real, D: Dimension>(array: ArrayView<'_, T, D>) -> f64 {
-    let larger = |top: T, entry: &T| {
-        let size = if entry.abs() < T::infinity() {
-            entry.abs()
-        } else {
-            T::zero()
-        };
-        if size > top { size } else { top }
-    };
-    let Some(entries) = array.as_slice_memory_order() else {
-        return array.fold(T::zero(), larger).widen();
-    };
-    let parts = entries.par_chunks(1 << 16).map(|part| {
-        let (blocks, rest) = part.as_chunks::<16>();
-        let mut tops = [T::zero(); 16];
-        for block in blocks {
-            tops = std::array::from_fn(|lane| larger(tops[lane], &block[lane]));
-        }
-        tops.iter().chain(rest).fold(T::zero(), larger).widen()
-    });
-    parts.reduce(|| 0.0, f64::max)
+/// At most three digits, for reasons.
+pub(crate) fn rounded(value: f64) -> impl fmt::Display {
+    fmt::from_fn(move |f| match value {
+        0.0 | 100.0..1e6 => write!(f, "{value:.0}"),
+        0.01..100.0 => write!(f, "{}", (100.0 * value).round() / 100.0),
+        _ => write!(f, "{value:.1e}"),
+    })
 }

@@ -4,6 +4,7 @@
 mod common;
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::hint::black_box;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -109,42 +110,50 @@ fn allocations(work: impl Fn() + Sync) -> usize {
 }
 
 #[test]
-fn small_calls_allocate_little() {
+fn a_warm_exact_call_allocates_only_its_results_and_its_report() {
     let _turn = TURN.lock();
-    let [training, decoding] = [[16, 16], [1, 500]].map(|lengths| Case {
-        rope: None,
-        causal: false,
-        ..Case::new([1, 8, 1], lengths, [64, 64], 0)
-    });
-    let token = Case::new([1, 8, 1], [1, 1], [4, 8], 0);
-    let [for_training, for_decoding, for_token] =
-        [&training, &decoding, &token].map(Case::narrowed::<f32>);
-    let stream = Mutex::new(token.attention().logit_bound(1.0).stream().unwrap());
-    let counts = [
-        allocations(|| {
-            let inputs = training.inputs(&for_training);
-            training
-                .attention()
-                .forward_backward(&inputs, for_training[3].view())
-                .unwrap();
-        }),
-        allocations(|| {
-            let attention = decoding.attention().forward_only(true);
-            attention.forward(&decoding.inputs(&for_decoding)).unwrap();
-        }),
-        allocations(|| {
-            drop(
-                stream
-                    .lock()
-                    .unwrap()
-                    .push(&token.inputs(&for_token))
-                    .unwrap(),
-            )
-        }),
-    ];
-    for (count, limit) in counts.into_iter().zip([520, 44, 310]) {
-        assert!(count <= limit, "{counts:?}");
+    for lengths in [[1, 1], [16, 16], [64, 64], [1, 500]] {
+        for is_causal in [false, true] {
+            let case = Case {
+                causal: is_causal,
+                offset: lengths[1] - lengths[0],
+                ..Case::new([1, 4, 2], lengths, [64, 64], 0)
+            };
+            let tensors = case.narrowed::<f32>();
+            let (inputs, grad_out) = (case.inputs(&tensors), tensors[3].view());
+            let (training, inference) = (case.attention(), case.attention().forward_only(true));
+            let saved = training.forward(&inputs).unwrap();
+            let counts = [
+                beyond_its_result(|| training.forward(&inputs).unwrap()),
+                beyond_its_result(|| training.backward(&inputs, &saved, grad_out).unwrap()),
+                beyond_its_result(|| inference.forward(&inputs).unwrap()),
+            ];
+            assert_eq!(counts, [0; 3], "{lengths:?}, causal: {is_causal}");
+        }
     }
+}
+
+/// A copy of a result takes just the allocations that the result needs.
+fn beyond_its_result<R: Clone + Sync>(work: impl Fn() -> R + Sync) -> usize {
+    let result = work();
+    allocations(|| drop(work())) - allocations(|| drop(black_box(result.clone())))
+}
+
+#[test]
+fn a_token_of_a_stream_allocates_little() {
+    let _turn = TURN.lock();
+    let token = Case::new([1, 8, 1], [1, 1], [4, 8], 0);
+    let tensors = token.narrowed::<f32>();
+    let stream = Mutex::new(token.attention().logit_bound(1.0).stream().unwrap());
+    let push = || {
+        stream
+            .lock()
+            .unwrap()
+            .push(&token.inputs(&tensors))
+            .unwrap()
+    };
+    let count = beyond_its_result(push);
+    assert!(count <= 60, "{count}");
 }
 
 #[test]

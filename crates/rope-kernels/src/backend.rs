@@ -5,11 +5,13 @@ use std::iter::Sum;
 use std::ops::{AddAssign, MulAssign};
 
 use crate::Error;
-use crate::exact::{backward, few, forward, tile};
+use crate::decode;
 use crate::isa::{InstructionSet, Set};
 use crate::job::Tokens;
 use crate::polynomial::{accumulate, basis::Basis, pull_back, read};
-use crate::simd::{Buffer, Lanes, exp2_slice};
+use crate::scratch::Buffer;
+use crate::simd::{Lanes, exp2_slice};
+use crate::tiled::{backward, forward, tile};
 
 /// `f32` or `f64`.
 pub trait Real:
@@ -94,9 +96,9 @@ pub fn exp2_shifted<T: Real>(entries: &mut [T], shift: T, instructions: Instruct
 pub trait Kernels<T>: Send + Sync {
     fn lanes(&self) -> usize;
     fn exp2_shifted(&self, entries: &mut [T], shift: T);
-    fn few(
+    fn decode(
         &self,
-        pairs: &few::FewPairs<'_, T>,
+        pairs: &decode::DecodePairs<'_, T>,
         sums: &mut [T],
         scratch: &mut Buffer<T>,
     ) -> Result<[T; 2], Error>;
@@ -143,13 +145,13 @@ impl<T: Real, S: Lanes<T>> Kernels<T> for S {
         S::LANES
     }
 
-    fn few(
+    fn decode(
         &self,
-        pairs: &few::FewPairs<'_, T>,
+        pairs: &decode::DecodePairs<'_, T>,
         sums: &mut [T],
         scratch: &mut Buffer<T>,
     ) -> Result<[T; 2], Error> {
-        few::run(*self, pairs, sums, scratch)
+        decode::run(*self, pairs, sums, scratch)
     }
 
     fn exp2_shifted(&self, entries: &mut [T], shift: T) {

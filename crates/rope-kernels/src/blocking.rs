@@ -47,7 +47,7 @@ pub(crate) const DIAGONAL_KEYS: usize = 32;
 pub(crate) const RUN_CHANNELS: usize = 64;
 
 /// The keys that a few queries meet at a time. Longer sums would round more.
-pub const FEW_BLOCK_KEYS: usize = 128;
+pub const DECODE_BLOCK_KEYS: usize = 128;
 
 /// `entries` is the width of a key and its value together.
 pub(crate) fn query_panel_rows<T>(entries: usize) -> usize {

@@ -6,7 +6,7 @@
 use lowrank::Monomials;
 
 use crate::blocking::{
-    BLOCK_KEYS, DIAGONAL_KEYS, FEW_BLOCK_KEYS, MAX_QUERY_PANEL, PIECE, RUN_CHANNELS, RUN_KEYS,
+    BLOCK_KEYS, DECODE_BLOCK_KEYS, DIAGONAL_KEYS, MAX_QUERY_PANEL, PIECE, RUN_CHANNELS, RUN_KEYS,
     joining_vectors, query_panel_rows, tile_rows,
 };
 use crate::polynomial::sphere::GRADIENT_DEGREES;
@@ -52,8 +52,8 @@ pub fn panels<T>(rows: usize, widths: [usize; 2]) -> usize {
 }
 
 /// A pair's term in the kernel for few queries, until its block is added in `f64`.
-pub fn over_few_keys() -> f64 {
-    FEW_BLOCK_KEYS as f64
+pub fn over_decoded_keys() -> f64 {
+    DECODE_BLOCK_KEYS as f64
 }
 
 /// A token's term as it joins a state, besides its monomial: a product with the payload, a chain

@@ -1,6 +1,6 @@
 //! How a kernel runs: instructions, threads, and who watches.
 
-use crate::{Error, InstructionSet};
+use crate::{Error, Executor, InstructionSet, Rayon};
 
 /// The resources of one kernel call.
 #[derive(Clone, Copy)]
@@ -12,6 +12,9 @@ pub struct Context<'a> {
     pub threads: usize,
     /// Is told each further fraction of the call that is done, and returns `false` to cancel.
     pub monitor: &'a (dyn Fn(f64) -> bool + Sync),
+    /// Who runs the parts.
+    #[doc(hidden)]
+    pub executor: &'a dyn Executor,
 }
 
 impl Default for Context<'_> {
@@ -20,6 +23,7 @@ impl Default for Context<'_> {
             instructions: InstructionSet::default(),
             threads: 1,
             monitor: &|_| true,
+            executor: &Rayon,
         }
     }
 }

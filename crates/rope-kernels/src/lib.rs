@@ -6,30 +6,37 @@ pub mod blocking;
 #[doc(hidden)]
 pub mod chains;
 mod context;
-mod exact;
-mod head;
+mod decode;
+mod executor;
 mod isa;
 #[doc(hidden)]
 pub mod job;
 mod memory;
 mod polynomial;
 mod running_sum;
+mod scratch;
 mod simd;
+mod slices;
 #[cfg(test)]
 mod tests;
+mod tiled;
 mod widths;
 
 pub use backend::{Real, exp2_shifted};
 pub use context::Context;
 #[doc(hidden)]
-pub use exact::few::{FewKernel, FewPairs};
-pub use head::{Gradients, Head, Sums, exact_backward, exact_forward};
+pub use decode::{DecodeKernel, DecodePairs};
+#[doc(hidden)]
+pub use executor::{Executor, InPlace, Rayon, Serial};
 pub use isa::InstructionSet;
 pub use polynomial::Expansion;
 #[doc(hidden)]
-pub use polynomial::{Carried, TokenKernel, Weighting};
+pub use polynomial::{Carried, RecurrentKernel, Weighting};
 #[doc(hidden)]
 pub use running_sum::{RunningSum, two_sum};
+#[doc(hidden)]
+pub use scratch::{Buffer, List};
+pub use slices::{Gradients, Head, Sums, exact_backward, exact_forward};
 
 /// Why a kernel returned nothing.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]

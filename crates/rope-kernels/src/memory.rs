@@ -4,7 +4,7 @@ use bytemuck::Pod;
 
 use crate::Error;
 
-fn exhausted<T>(length: usize) -> Error {
+pub(crate) fn exhausted<T>(length: usize) -> Error {
     let megabytes = length as f64 * size_of::<T>() as f64 / 1e6;
     Error::TooLarge(format!(
         "there is not enough memory for {megabytes:.1} MB of working space"

@@ -16,6 +16,12 @@ class Axes(NamedTuple):
     def fold(self, name: str, tensor: Tensor, trailing: int) -> Tensor:
         """Makes two axes of all but the `trailing` ones. A batch of 1 stays so."""
         rank = max(len(self.leading), 1) + trailing
+        if (
+            len(self.leading) == 2
+            and tensor.dim() == rank
+            and tensor.shape[0] in (1, self.leading[0])
+        ):
+            return tensor
         if tensor.dim() > len(self.leading) + trailing:
             most = len(self.leading) + trailing
             raise ValueError(f"{name} must have at most {most} axes, but is {list(tensor.shape)}")
@@ -40,18 +46,23 @@ def _with_heads(tensor: Tensor, heads: int) -> Tensor:
     )
 
 
-def broadcast(tensors: list[Tensor], needs_heads: bool) -> tuple[list[Tensor], Axes]:
-    """Queries, keys and values with four axes. Shared heads of keys and values stay shared."""
-    ranks = [tensor.dim() for tensor in tensors]
+def broadcast(
+    tensors: list[Tensor], needs_heads: bool, working: torch.dtype
+) -> tuple[list[Tensor], Axes]:
+    """Queries, keys and values with four axes. Shared heads of keys and values stay shared.
+
+    Tensors that are repeated get the `working` type, so that their gradients are summed in it.
+    """
+    query, key, value = tensors[0].shape, tensors[1].shape, tensors[2].shape
+    ranks = [len(query), len(key), len(value)]
+    # Even views that change nothing take longer than a short call.
+    if ranks == [4, 4, 4] and query[0] == key[0] == value[0] and query[1] >= key[1] == value[1]:
+        return tensors, Axes((query[0], query[1]), False)
     if min(ranks) < 2:
         raise ValueError(f"query, key and value need at least 2 axes; got {ranks}")
     rank = max(ranks)
     if rank == 2:
         return [tensor[None, None] for tensor in tensors], Axes((), False)
-    query, key, value = (tensor.shape for tensor in tensors)
-    # Even views that change nothing take longer than a short call.
-    if ranks == [4, 4, 4] and query[0] == key[0] and key[:2] == value[:2] and query[1] >= key[1]:
-        return tensors, Axes((query[0], query[1]), False)
     tensors = [tensor[(None,) * (rank - tensor.dim())] for tensor in tensors]
     of_query, of_key, of_value = (tensor.shape[-3] for tensor in tensors)
     # Equal first axes may be a batch, with a key mask for each entry.
@@ -67,6 +78,7 @@ def broadcast(tensors: list[Tensor], needs_heads: bool) -> tuple[list[Tensor], A
         raise ValueError(
             f"{heads} query heads cannot share {of_key} key and {of_value} value heads"
         )
+    tensors = [tensor if tensor.dtype == working else tensor.to(working) for tensor in tensors]
     folded = [tensor.expand(*batch, -1, -1, -1)[None].flatten(0, -4) for tensor in tensors]
     counts = (heads, shared, shared)
     return [_with_heads(*pair) for pair in zip(folded, counts, strict=True)], Axes(

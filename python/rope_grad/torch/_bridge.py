@@ -1,29 +1,36 @@
-"""Between tensors and the native module, without copies."""
+"""Between tensors and the native module, without copies.
 
-import contextlib
-import ctypes
+Tensors travel by DLPack. A view from `Tensor.numpy` would leave their storage unresizable for good.
+"""
+
 import logging
+import os
 import threading
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.dlpack import to_dlpack  # type: ignore[attr-defined]
 
 from .. import _native
-from .._arguments import native_attention, native_tensors
+from .._arguments import GATES, TENSORS, native_attention, native_tensors
 from .._report import Report, parse_report
-from .._tensors import Array, Upstream
+from .._tensors import Array
+from ._private_api import native_library
 from ._storing import Fates, storing
 
 _LOG = logging.getLogger("rope_grad")
 _LATEST = threading.local()
+_MAIN = ("query", "key", "value")
+# The native module reads these as they are, if they have the type of the call.
+_TERMS = (*GATES, "sinks")
 
 # Brief calls run on PyTorch's own threads, where those are OpenMP's.
 if torch.backends.openmp.is_available():
-    with contextlib.suppress(AttributeError, OSError):
-        _parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-        _native.use_openmp(ctypes.c_void_p.from_buffer(_parallel).value or 0)
+    _native.use_openmp(os.fsencode(native_library()))
 
 
 def last_report() -> Report | None:
@@ -31,56 +38,103 @@ def last_report() -> Report | None:
 
     To see every pass, set the logger "rope_grad" to DEBUG.
     """
-    report: _native.Report | None = getattr(_LATEST, "report", None)
-    if report is None:
+    latest: tuple[_native.Report, Fates] | None = getattr(_LATEST, "latest", None)
+    if latest is None:
         return None
-    steps = {name: storing(*fate) for name, fate in _LATEST.fates.items()}
+    report, fates = latest
+    steps = {name: storing(*fate) for name, fate in fates.items()}
     return parse_report(report.after_storing(steps) if steps else report)
 
 
-def _view(value: Any) -> Any:
-    if not isinstance(value, Tensor):
-        return value
-    if value.dtype == torch.bfloat16:
-        # NumPy lacks this type, in which only a mask comes here. What is broadcast is not copied.
-        distinct = value.detach()[tuple(slice(None if step else 1) for step in value.stride())]
-        value = distinct.float().expand(value.shape)
-    return value.detach().resolve_neg().numpy()
+def shared(tensor: Tensor) -> object:
+    """A capsule that lends the tensor's memory to the native module."""
+    return to_dlpack(tensor.resolve_neg() if tensor.is_neg() else tensor)
 
 
-def upstream_of(
-    out: Tensor, normalizers: Tensor, grad_out: Tensor, grad_lse: Tensor | None
-) -> Upstream:
-    return Upstream(*map(_view, (out, normalizers, grad_out, grad_lse)))
+def distinct(tensor: Tensor) -> Tensor:
+    """The tensor without the repeats along the axes that it is broadcast over."""
+    return tensor[tuple(slice(None if step else 1) for step in tensor.stride())]
 
 
-def to_native(arguments: Mapping[str, Any]) -> tuple[_native.Attention, dict[str, Any]]:
-    given = {name: _view(value) for name, value in arguments.items()}
-    width = given["query"].shape[-1]
-    attention = native_attention(given, width, torch.get_num_threads(), for_torch=True)
-    return attention, native_tensors(given)
+def as_array(tensor: Tensor) -> Array:
+    """A view for reading."""
+    tensor = tensor.detach().resolve_neg()
+    if tensor.dtype == torch.bool:
+        return np.from_dlpack(tensor.view(torch.uint8)).view(bool)
+    if tensor.dtype == torch.bfloat16:
+        # NumPy lacks this type.
+        tensor = distinct(tensor).float().expand(tensor.shape)
+    return np.from_dlpack(tensor)
+
+
+@lru_cache(maxsize=64, typed=True)
+def _attention(threads: int, width: int, names: tuple[str, ...], *values: Any) -> _native.Attention:
+    return native_attention(dict(zip(names, values, strict=True)), width, threads, for_torch=True)
+
+
+def to_native(
+    tensors: Mapping[str, Tensor], settings: Mapping[str, Any]
+) -> tuple[_native.Attention, dict[str, Any]]:
+    """Takes the tensors in use, and settings that are immutable. Those are checked only once."""
+    query = tensors["query"]
+    threads, width = torch.get_num_threads(), query.shape[3] if query.dim() == 4 else 0
+    attention = _attention(threads, width, tuple(settings), *settings.values())
+    inputs = {"query": shared(query), "key": shared(tensors["key"])}
+    inputs["value"] = shared(tensors["value"])
+    if len(tensors) > len(_MAIN):
+        is_double = query.dtype == torch.float64
+        working = torch.float64 if is_double else torch.float32
+        arrays = {}
+        for name, tensor in tensors.items():
+            if name in _TERMS and tensor.dtype == working:
+                inputs[name] = shared(tensor)
+            elif name not in _MAIN:
+                arrays[name] = as_array(tensor)
+        if arrays:
+            has_gates = any(name in tensors for name in GATES)
+            dtype, keys = np.dtype("f8" if is_double else "f4"), tensors["key"].shape[2]
+            inputs |= native_tensors({**settings, **arrays}, dtype, keys, has_gates)
+    return attention, inputs
+
+
+def split(arguments: Mapping[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The operator's arguments, as `to_native` takes them."""
+    tensors = {name: x for name, x in arguments.items() if name in TENSORS and x is not None}
+    settings = {name: x for name, x in arguments.items() if name not in TENSORS}
+    return tensors, settings | {"window_size": tuple(settings["window_size"])}
 
 
 def note_fates(fates: Fates) -> None:
     """Tells what will become of the results of this thread's latest pass."""
-    _LATEST.fates = fates
-
-
-def note_report(report: _native.Report, fates: Fates) -> None:
-    _LATEST.report, _LATEST.fates = report, fates
-    if _LOG.isEnabledFor(logging.DEBUG):
-        _LOG.debug("%s", last_report())
-
-
-def from_array(array: Array) -> Tensor:
-    tensor = torch.from_numpy(array)
-    # NumPy and PyTorch give empty arrays different strides.
-    return tensor if array.size else tensor.new_empty(tensor.shape)
+    if hasattr(_LATEST, "latest"):
+        _LATEST.latest = _LATEST.latest[0], fates
 
 
 def from_native(
     results: tuple[dict[str, Array], _native.Report], fates: Fates
 ) -> dict[str, Tensor]:
     arrays, report = results
-    note_report(report, fates)
-    return {name: from_array(array) for name, array in arrays.items()}
+    _LATEST.latest = report, fates
+    if _LOG.isEnabledFor(logging.DEBUG):
+        _LOG.debug("%s", last_report())
+    # NumPy and PyTorch give empty arrays different strides.
+    return {
+        name: torch.from_numpy(x) if x.size else torch.from_numpy(x).new_empty(x.shape)
+        for name, x in arrays.items()
+    }
+
+
+def backward_pass(
+    tensors: Mapping[str, Tensor],
+    settings: Mapping[str, Any],
+    saved: tuple[Tensor, Tensor],
+    incoming: tuple[Tensor, Tensor | None],
+    fates: Fates,
+) -> dict[str, Tensor]:
+    """`saved` are `out` and the normalizers, and `incoming` the gradients of `out` and `lse`."""
+    attention, inputs = to_native(tensors, settings)
+    return from_native(attention.backward(inputs, shared_pair(saved), shared_pair(incoming)), fates)
+
+
+def shared_pair(pair: tuple[Tensor, Tensor | None]) -> tuple[object, object]:
+    return shared(pair[0]), None if pair[1] is None else shared(pair[1])

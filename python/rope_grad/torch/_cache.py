@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._checks import row_numbers
 from .._stream import Stream
+from ._bridge import as_array
 
 # The version of what a pickle holds.
 _FORMAT = 1
@@ -97,9 +98,9 @@ class Cache(_Parts):
 
     def _checksums(self) -> list[int]:
         """Sums of bits, which unlike sums of floats are the same on every processor."""
-        sums = self.key_mask.numpy().sum((1, 2), np.uint32)
+        sums = as_array(self.key_mask).sum((1, 2), np.uint32)
         for part in self[:3]:
-            bits = part.detach().contiguous().numpy().view(np.uint32)
+            bits = as_array(part.contiguous()).view(np.uint32)
             sums = np.uint32(31) * sums + bits.sum(tuple(range(1, bits.ndim)), np.uint32)
         return list(sums.tolist())
 

@@ -2,14 +2,15 @@
 
 from typing import Any, Literal, overload
 
-from torch import Tensor, is_grad_enabled
+from torch import Tensor
 
 from .._arguments import MEMORY_LIMIT
 from .._report import Method
 from .._rope import Rope
-from ._direct import attend_directly
-from ._operator import forward_op
+from ._eager import attend_eagerly
+from ._operator import attend_by_operator
 from ._prepare import prepare
+from ._private_api import is_observed
 
 
 @overload
@@ -88,35 +89,31 @@ def attention(  # type: ignore[misc]
     differentiable too. An upstream gradient that is not finite gives NaN gradients, as `GradScaler`
     needs.
     """
-    options = {
-        "rope": rope,
-        "is_causal": is_causal,
-        "scale": scale,
-        "key_mask": key_mask,
-        "window_size": window_size,
-        "segment_ids": segment_ids,
+    optional = {
         "key_bias": key_bias,
         "log_decay": log_decay,
         "sinks": sinks,
+        "attn_mask": attn_mask,
+        "key_mask": key_mask,
+        "segment_ids": segment_ids,
+        "q_positions": q_positions,
+        "k_positions": k_positions,
+    }
+    settings = {
+        "rope": rope,
+        "is_causal": is_causal,
+        "query_offset": query_offset,
+        "window_size": window_size,
+        "scale": scale,
         "softcap": softcap,
+        "dropout_p": dropout_p,
         "return_lse": return_lse,
         "tolerance": tolerance,
         "logit_bound": logit_bound,
         "unit_vectors": unit_vectors,
         "method": method,
-        "query_offset": query_offset,
-        "q_positions": q_positions,
-        "k_positions": k_positions,
         "memory_limit": memory_limit,
-        "attn_mask": attn_mask,
-        "dropout_p": dropout_p,
     }
-    if (out := attend_directly(query, key, value, options)) is not None:
-        return out
-    call = prepare(query, key, value, options)
-    inputs = [x for x in call.arguments.values() if isinstance(x, Tensor)]
-    call.arguments["forward_only"] = not (
-        is_grad_enabled() and any(x.requires_grad for x in inputs)
-    )
-    out, _, lse = forward_op(*call.arguments.values())
-    return call.restore(out, lse)
+    call = prepare(query, key, value, optional, settings)
+    attend = attend_by_operator if is_observed(*call.tensors.values()) else attend_eagerly
+    return call.restore(*attend(call))

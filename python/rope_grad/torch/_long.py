@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._checks import count, number
 from .._rope import Rope, recipe_of
 from .._stream import Stream
+from ._bridge import as_array
 from ._cache import Cache, Owner, SealedStream
 from ._functional import attention
 from ._padding import put_back, real_first, real_last, reordered
@@ -287,8 +288,8 @@ class LongAttention(nn.Module):
             with torch.autocast("cpu", enabled=False):
                 outputs.append(attention(local.query, key, value, log_decay=log_decay, **options))
         if stream is not None:
-            q, k, v, bias = (part.numpy() for part in far)
-            pushed = stream.push(q, k, v, key_bias=bias, key_mask=mask.numpy())
+            q, k, v, bias = map(as_array, far)
+            pushed = stream.push(q, k, v, key_bias=bias, key_mask=as_array(mask))
             outputs.append(torch.from_numpy(pushed))
         first = max(0, key.shape[2] - (self.window - 1))
         if key_mask is not None:

@@ -1,36 +1,40 @@
-"""The registered operators. They take four axes in f32 or f64; terms of logits may be wider."""
+"""The registered operators, for whatever observes a call: compilers, export, transforms and modes.
 
+They take four axes. The call computes in f64 if the queries are f64, and otherwise in f32. Queries,
+keys and values may then be of half types, and terms of the logits of any float type.
+"""
+
+import sys
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
-from torch.autograd.function import _SingleLevelFunction
+from torch.utils.flop_counter import register_flop_formula
 
-from .._arguments import ARGUMENTS, DEFAULTS
-from ._bridge import from_native, note_fates, to_native, upstream_of
+from .._arguments import ARGUMENTS, DEFAULTS, GRADIENTS, TENSORS
+from ._bridge import backward_pass, from_native, note_fates, split, to_native
+from ._prepare import EPSILONS, Call
+from ._private_api import OneLevelFunction, below_autograd, recording_one_level, tangents_enabled
 from ._storing import fates_by_epsilon
 
-_SCHEMA = ", ".join(f"{argument.schema} {argument.name}" for argument in ARGUMENTS)
 # Tensors come first in the table, and the differentiable ones first among them.
-_TENSORS = sum(argument.is_tensor for argument in ARGUMENTS)
-_GRADIENTS = [argument.gradient for argument in ARGUMENTS if argument.gradient]
+_SCHEMA = ", ".join(f"{argument.schema} {argument.name}" for argument in ARGUMENTS)
 
 
 def _by_name(arguments: Sequence[Any]) -> dict[str, Any]:
-    return dict(zip(DEFAULTS, arguments, strict=True))
+    return dict(zip(DEFAULTS, arguments[: len(DEFAULTS)], strict=True))
 
 
 # A result that was not asked for is an empty tensor.
 
 
 def _forward(*arguments: Any) -> tuple[Tensor, ...]:
-    given = _by_name(arguments)
-    attention, inputs = to_native(given)
-    results = from_native(attention.forward(inputs), fates_by_epsilon(given["input_epsilon"]))
+    tensors, settings = split(_by_name(arguments))
+    attention, inputs = to_native(tensors, settings)
+    results = from_native(attention.forward(inputs), fates_by_epsilon(settings["input_epsilon"]))
     out = results["out"]
     return out, results["normalizers"], results["lse"] if "lse" in results else out.new_empty(0)
 
@@ -38,36 +42,34 @@ def _forward(*arguments: Any) -> tuple[Tensor, ...]:
 def _backward(*arguments: Any) -> tuple[Tensor, ...]:
     out, normalizers, grad_out, grad_lse, wanted, *inputs = arguments
     given = _by_name(inputs)
-    slots = list(zip(_GRADIENTS, inputs, wanted, strict=False))
-    trains_mask = wanted[_GRADIENTS.index("grad_attn_mask")] or given["trains_mask"]
+    is_wanted = dict(zip(GRADIENTS, wanted, strict=True))
+    trains_mask = is_wanted["attn_mask"] or given["trains_mask"]
     if given["forward_only"] or trains_mask != given["trains_mask"]:
         # Transforms and exported programs may hide what is trained, and then plan otherwise.
         given |= {"forward_only": False, "trains_mask": trains_mask}
         out, normalizers, _ = _forward(*given.values())
-    attention, tensors = to_native(given)
-    upstream = upstream_of(out, normalizers, grad_out, grad_lse)
     fates = fates_by_epsilon(given["input_epsilon"])
-    results = from_native(attention.backward(tensors, upstream), fates)
+    results = backward_pass(*split(given), (out, normalizers), (grad_out, grad_lse), fates)
     return tuple(
-        results[name].to(tensor.dtype) if is_wanted else out.new_empty(0)
-        for name, tensor, is_wanted in slots
+        results[gradient].to(given[name].dtype) if is_wanted[name] else out.new_empty(0)
+        for name, gradient in GRADIENTS.items()
     )
 
 
 def _forward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
     given = _by_name(arguments)
     query = given["query"]
-    rows = query.shape[:3]
+    rows, working = query.shape[:3], torch.promote_types(query.dtype, torch.float32)
     return (
-        query.new_empty(*rows, given["value"].shape[3]),
+        query.new_empty(*rows, given["value"].shape[3], dtype=working),
         query.new_empty(*rows, 2, dtype=torch.float64),
-        query.new_empty(rows if given["return_lse"] else 0),
+        query.new_empty(rows if given["return_lse"] else 0, dtype=working),
     )
 
 
 def _backward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
     out, _, _, _, wanted, *inputs = arguments
-    slots = zip(inputs[: len(_GRADIENTS)], wanted, strict=True)
+    slots = zip(inputs[: len(GRADIENTS)], wanted, strict=True)
     return tuple(x.new_empty(x.shape) if is_wanted else out.new_empty(0) for x, is_wanted in slots)
 
 
@@ -80,21 +82,13 @@ def refuse_tangents(tensors: Sequence[Tensor]) -> None:
         raise NotImplementedError("rope_grad has no forward-mode derivative")
 
 
-def _below_autograd(operator: Callable[..., Any], arguments: Sequence[Any]) -> Any:
-    with torch._C._AutoDispatchBelowAutograd():
-        return operator(*arguments)
-
-
 def _for_outer_levels(operator: Callable[..., Any], arguments: Sequence[Any]) -> Any:
     """A function's `forward` runs with autograd off, but the transforms around it still need it."""
-    with torch.enable_grad(), forward_ad._set_fwd_grad_enabled(True):
-        return _below_autograd(operator, arguments)
+    with torch.enable_grad(), tangents_enabled(True):
+        return below_autograd(operator, *arguments)
 
 
-# These record one level of `torch.func` each, as PyTorch's own operators do.
-
-
-class _Forward(_SingleLevelFunction):
+class _Forward(OneLevelFunction):  # type: ignore[misc]
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
         out, normalizers, lse = _for_outer_levels(forward_op, arguments)
@@ -102,8 +96,8 @@ class _Forward(_SingleLevelFunction):
         ctx.mark_non_differentiable(normalizers, *([] if ctx.return_lse else [lse]))
         # Zeros for the normalizers would wake PyTorch's threads, which then spin beside ours.
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(out, normalizers, *arguments[:_TENSORS])
-        ctx.settings = arguments[_TENSORS:]
+        ctx.save_for_backward(out, normalizers, *arguments[: len(TENSORS)])
+        ctx.settings = arguments[len(TENSORS) : len(ARGUMENTS)]
         return out, normalizers, lse
 
     @staticmethod
@@ -113,17 +107,17 @@ class _Forward(_SingleLevelFunction):
         out, normalizers, *inputs = ctx.saved_tensors
         if grad_out is None:
             grad_out = torch.zeros_like(out)
-        wanted = list(ctx.needs_input_grad[: len(_GRADIENTS)])
+        wanted = list(ctx.needs_input_grad[: len(GRADIENTS)])
         upstream = grad_out, grad_lse if ctx.return_lse else None
         gradients = backward_op(out, normalizers, *upstream, wanted, *inputs, *ctx.settings)
-        if hasattr(ctx, "fates"):
+        if not torch.compiler.is_compiling() and hasattr(ctx, "fates"):
             note_fates(ctx.fates)
         slots = zip(gradients, wanted, strict=True)
         found = [gradient if is_wanted else None for gradient, is_wanted in slots]
-        return *found, *[None] * (len(ARGUMENTS) - len(found))
+        return *found, *[None] * (len(ctx.needs_input_grad) - len(found))
 
 
-class _Backward(_SingleLevelFunction):
+class _Backward(OneLevelFunction):  # type: ignore[misc]
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Any:
         return _for_outer_levels(backward_op, arguments)
@@ -131,6 +125,12 @@ class _Backward(_SingleLevelFunction):
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> Any:
         return refuse_second_derivative()
+
+
+def _hidden_from_dynamo(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """As `torch.compiler.disable`, which would import the compiler and take two seconds."""
+    disabled = cache(lambda: torch.compiler.disable(kernel))
+    return lambda *arguments: (disabled() if "torch._dynamo" in sys.modules else kernel)(*arguments)
 
 
 def _register(
@@ -153,9 +153,9 @@ def _register(
         tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
         refuse_tangents(tensors)
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-            with enable_single_level_autograd_function():
+            with recording_one_level():
                 return recorded.apply(*arguments)
-        return _below_autograd(operator, arguments)
+        return below_autograd(operator, *arguments)
 
     def one_by_one(info: Any, axes: Sequence[Any], *arguments: Any) -> Any:
         def entry(pick: Callable[[Tensor, int], Tensor]) -> list[Any]:
@@ -171,20 +171,59 @@ def _register(
         return tuple(results), (0,) * len(results)
 
     torch.library.register_vmap(qualified, one_by_one)
-    torch.library.register_kernel(qualified, "cpu", kernel)
+    torch.library.impl(qualified, "CPU", _hidden_from_dynamo(kernel))
     torch.library.register_fake(qualified, shapes)
     torch.library.impl(qualified, "Autograd", with_autograd)
     return operator
 
 
 forward_op = _register(
-    "attend", f"({_SCHEMA}) -> (Tensor, Tensor, Tensor)", _forward, _forward_shapes, _Forward
+    "attend",
+    f"({_SCHEMA}, bool obeys_autocast=False) -> (Tensor, Tensor, Tensor)",
+    _forward,
+    _forward_shapes,
+    _Forward,
 )
 backward_op = _register(
     "attend_backward",
     "(Tensor out, Tensor normalizers, Tensor grad_out, Tensor? grad_lse, bool[] wanted, "
-    f"{_SCHEMA}) -> ({', '.join('Tensor' for _ in _GRADIENTS)})",
+    f"{_SCHEMA}) -> ({', '.join('Tensor' for _ in GRADIENTS)})",
     _backward,
     _backward_shapes,
     _Backward,
 )
+
+
+def _under_autocast(*arguments: Any) -> tuple[Tensor, ...]:
+    """A program that was traced without autocast leaves the output's type to the operator."""
+    given, dtype = _by_name(arguments), torch.get_autocast_dtype("cpu")
+    obeys = any(arguments[len(ARGUMENTS) :])
+    if obeys:
+        given["input_epsilon"] = max(given["input_epsilon"], EPSILONS[dtype])
+    with torch.autocast("cpu", enabled=False):
+        out, normalizers, lse = forward_op(*given.values())
+    return out.to(dtype) if obeys else out, normalizers, lse
+
+
+torch.library.impl("rope_grad::attend", "AutocastCPU", _under_autocast)
+
+
+def _flops(query: Sequence[int], value: Sequence[int], products: tuple[int, int]) -> int:
+    """As PyTorch counts its own attention: all pairs, in so many products of each width."""
+    batch, heads, queries, width = query
+    return 2 * batch * heads * queries * value[2] * (products[0] * width + products[1] * value[3])
+
+
+register_flop_formula(torch.ops.rope_grad.attend)(
+    lambda *shapes, **_: _flops(shapes[0], shapes[2], (1, 1))
+)
+register_flop_formula(torch.ops.rope_grad.attend_backward)(
+    lambda *shapes, **_: _flops(shapes[5], shapes[7], (3, 2))
+)
+
+
+def attend_by_operator(call: Call) -> tuple[Tensor, Tensor]:
+    """The output, and the log-sum-exp or an empty tensor."""
+    out, _, lse = forward_op(*call.arguments().values(), call.dtype == torch.float32)
+    call.note_fates_of(out)
+    return out, lse

@@ -1,4 +1,4 @@
-"""From the arguments of `scaled_dot_product_attention` to those of the operator."""
+"""From the arguments of `scaled_dot_product_attention` to settings and tensors with four axes."""
 
 import contextlib
 from typing import Any, NamedTuple
@@ -7,66 +7,73 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._arguments import ARGUMENTS, DEFAULTS, GATES
+from .._arguments import ARGUMENTS, DEFAULTS, GATES, GRADIENTS, TENSORS
 from .._checks import count, number, window_sides
 from .._rope import recipe_of
-from ._axes import broadcast
-from ._bridge import note_fates
+from ._axes import Axes, broadcast
+from ._bridge import distinct, note_fates
 from ._storing import Fates
 
-_FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+EPSILONS = {
+    dtype: torch.finfo(dtype).eps
+    for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+}
 # The operator has these, but a caller does not choose them.
-INTERNAL = ("input_epsilon", "forward_only", "dropout_seed", "trains_mask")
-_GRADIENTS = {a.name: a.gradient for a in ARGUMENTS if a.gradient}
+_INTERNAL = ("input_epsilon", "forward_only", "dropout_seed", "trains_mask")
+_SCHEMAS = {argument.name: argument.schema for argument in ARGUMENTS}
+# Settings of these types cannot change between the two passes, or behind the back of a cache.
+_IMMUTABLE = frozenset((bool, int, float, str, type(None), tuple))
 _is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
 
 
 class Call(NamedTuple):
-    """The operator's arguments, and the form that the caller expects of the result."""
+    """One call in the operator's terms, and the form that the caller expects of the result."""
 
-    arguments: dict[str, Any]
-    shape: tuple[int, ...]
+    # Those in use.
+    tensors: dict[str, Tensor]
+    settings: dict[str, Any]
+    # The axes of the result before its rows, unless they are the batch and the heads.
+    leading: tuple[int, ...] | None
     dtype: torch.dtype
-    # The caller's own tensors, by name.
-    given: dict[str, Any]
+    fates: Fates
 
-    def _fates(self) -> Fates:
-        """Those of the results that are narrowed or summed on their way to the caller."""
-        working = self.arguments["query"].dtype
-        fates = {} if self.dtype == working else {"out": (self.dtype, working, 1)}
-        for name, gradient in _GRADIENTS.items():
-            own, passed = self.given[name], self.arguments[name]
-            if passed is None or not own.requires_grad:
-                continue
-            stored = own.dtype if own.dtype.itemsize < working.itemsize else working
-            terms = passed.numel() // max(own.numel(), 1)
-            if stored != working or terms > 1:
-                fates[gradient] = (stored, stored if name == "attn_mask" else working, terms)
-        return fates
+    def arguments(self) -> dict[str, Any]:
+        """All of the operator's, in order."""
+        return DEFAULTS | self.tensors | for_schema(self.settings)
 
-    def restore(self, out: Tensor, lse: Tensor) -> Tensor | tuple[Tensor, Tensor]:
-        if not torch.compiler.is_compiling() and type(out) is Tensor:
-            note_fates(fates := self._fates())
+    def note_fates_of(self, out: Tensor) -> None:
+        """For passes that know no more of the caller's types than the operator does."""
+        if not torch.compiler.is_compiling() and type(out) is Tensor and out.is_cpu:
+            note_fates(self.fates)
             if out.grad_fn is not None:
                 with contextlib.suppress(AttributeError):
-                    out.grad_fn.fates = fates  # type: ignore[attr-defined]
-        out = out.reshape(self.shape).to(self.dtype)
-        return (out, lse.reshape(self.shape[:-1])) if self.arguments["return_lse"] else out
+                    out.grad_fn.fates = self.fates  # type: ignore[attr-defined]
+
+    def restore(self, out: Tensor, lse: Tensor | None) -> Tensor | tuple[Tensor, Tensor]:
+        if self.leading is not None:
+            out = out.reshape(*self.leading, *out.shape[2:])
+        if out.dtype != self.dtype:
+            out = out.to(self.dtype)
+        if lse is None or not self.settings["return_lse"]:
+            return out
+        return out, lse if self.leading is None else lse.reshape(out.shape[:-1])
 
 
 def _check_tensor(name: str, tensor: Tensor) -> None:
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a tensor, but is {type(tensor).__name__}")
-    if tensor.device.type != "cpu":
+    if not (tensor.is_cpu or tensor.is_meta):
         raise ValueError(f"rope_grad runs on the CPU, but {name} is on {tensor.device}")
     if tensor.layout != torch.strided or tensor.is_nested:
         raise TypeError(f"{name} must be a dense tensor")
-
-
-def _check_float(name: str, tensor: Tensor) -> None:
-    _check_tensor(name, tensor)
-    if tensor.dtype not in _FLOATS:
-        raise TypeError(f"{name} must be f16, bf16, f32 or f64, but is {tensor.dtype}")
+    if name not in GRADIENTS:
+        if tensor.is_floating_point():
+            raise TypeError(f"{name} must hold integers or booleans, but is {tensor.dtype}")
+    elif tensor.dtype not in EPSILONS:
+        if name != "attn_mask":
+            raise TypeError(f"{name} must be f16, bf16, f32 or f64, but is {tensor.dtype}")
+        if tensor.dtype != torch.bool:
+            raise TypeError(f"{name} must hold booleans or floats, but is {tensor.dtype}")
 
 
 def _for_triangle(bias: Any, given: dict[str, Any], queries: int, keys: int) -> dict[str, Any]:
@@ -79,7 +86,7 @@ def _for_triangle(bias: Any, given: dict[str, Any], queries: int, keys: int) -> 
         raise ValueError("this attn_mask takes the place of is_causal and query_offset")
     if offset < 0:
         return {"attn_mask": torch.ones(queries, keys, dtype=torch.bool).tril(offset)}
-    return {"attn_mask": None, "is_causal": True, "query_offset": offset}
+    return {"is_causal": True, "query_offset": offset}
 
 
 def _draw_seed() -> Tensor:
@@ -103,24 +110,14 @@ def _check_integer(name: str, value: Any, least: int) -> None:
         count(name, value, least)
 
 
-def _for_schema(name: str, schema: str, value: Any) -> Any:
-    """A value of the type that the schema wants. The operator checks what it holds."""
+def _for_schema(name: str, value: Any) -> Any:
+    schema = _SCHEMAS[name]
     if value is None and schema.endswith("?"):
         return None
-    if name == "attn_mask":
-        _check_tensor(name, value)
-        if value.dtype not in (torch.bool, *_FLOATS):
-            raise TypeError(f"{name} must hold booleans or floats, but is {value.dtype}")
-    elif name in (*GATES, "sinks"):
-        _check_float(name, value)
-    elif schema == "Tensor?":
-        _check_tensor(name, value)
-        if value.is_floating_point():
-            raise TypeError(f"{name} must hold integers or booleans, but is {value.dtype}")
     if schema == "str" and not isinstance(value, str):
         raise TypeError(f"{name} must be a string, but is {value!r}")
     if schema == "SymInt[]":
-        value = window_sides(name, value)
+        value = tuple(window_sides(name, value))
         for side in value:
             _check_integer(name, side, -1)
     elif schema in ("SymInt", "int"):
@@ -130,44 +127,129 @@ def _for_schema(name: str, schema: str, value: Any) -> Any:
     return bool(value) if schema == "bool" else value
 
 
-def _at_least(terms: Tensor, dtype: torch.dtype) -> Tensor:
-    """The operator rounds wider terms itself, and counts that in its bounds."""
-    return terms.to(torch.promote_types(terms.dtype, dtype))
+def for_schema(settings: dict[str, Any]) -> dict[str, Any]:
+    """Values of the types in the operator's schema. The native module checks what they hold."""
+    return {name: _for_schema(name, value) for name, value in settings.items()}
 
 
-def prepare(query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]) -> Call:
-    """`options` are keywords of `attention`."""
-    for name, tensor in (("query", query), ("key", key), ("value", value)):
-        _check_float(name, tensor)
+def _are_plain(settings: dict[str, Any]) -> bool:
+    window = settings["window_size"]
+    return (
+        _IMMUTABLE.issuperset(map(type, settings.values()))
+        and type(settings["method"]) is str
+        and type(window) is tuple
+        and len(window) == 2
+        and type(window[0]) is type(window[1]) is int
+    )
+
+
+def _frozen(settings: dict[str, Any]) -> dict[str, Any]:
+    """The same in plain numbers, which an array or a tensor of one integer is not."""
+    settings = for_schema(settings)
+    if not torch.compiler.is_compiling():
+        for name in ("query_offset", "memory_limit"):
+            settings[name] = _plain_integer(settings[name])
+        settings["window_size"] = tuple(map(_plain_integer, settings["window_size"]))
+    return settings
+
+
+def _plain_integer(value: Any) -> Any:
+    return value if isinstance(value, torch.SymInt) else int(value)
+
+
+def _fates(given: dict[str, Tensor], passed: dict[str, Tensor], dtype: torch.dtype) -> Fates:
+    """Those of the results that are narrowed or summed on their way to the caller."""
+    working = torch.float64 if dtype == torch.float64 else torch.float32
+    fates = {} if dtype == working else {"out": (dtype, working, 1)}
+    for name, own in given.items():
+        if (passed[name] is not own or own.dtype != working) and own.requires_grad:
+            stored = own.dtype if own.dtype.itemsize < working.itemsize else working
+            terms = passed[name].numel() // max(own.numel(), 1)
+            if stored != working or terms > 1:
+                summed = stored if name == "attn_mask" else working
+                fates[GRADIENTS[name]] = (stored, summed, terms)
+    return fates
+
+
+def by_kind(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Keywords of `attention`, as the optional tensors and the settings of `prepare`."""
     for name in options:
-        if name in INTERNAL or (name not in DEFAULTS and name != "enable_gqa"):
+        if name in _INTERNAL or (name not in DEFAULTS and name != "enable_gqa"):
             raise TypeError(f"there is no option {name}")
-    given: dict[str, Any] = DEFAULTS | options | {"rope": recipe_of(options.get("rope"))}
-    # Its module would take a second to import.
-    if type(given["attn_mask"]).__name__ == "CausalBias" and min(query.dim(), key.dim()) >= 2:
-        given |= _for_triangle(given["attn_mask"], given, query.shape[-2], key.shape[-2])
-    arguments = {a.name: _for_schema(a.name, a.schema, given[a.name]) for a in ARGUMENTS}
+    every = DEFAULTS | {"rope": None} | options
+    names = [name for name in DEFAULTS if name not in (*_INTERNAL, "query", "key", "value")]
+    optional = {name: every[name] for name in names if name in TENSORS}
+    return optional, {name: every[name] for name in names if name not in TENSORS}
 
-    dtype = torch.promote_types(torch.promote_types(query.dtype, key.dtype), value.dtype)
+
+def prepare(
+    query: Tensor, key: Tensor, value: Tensor, optional: dict[str, Any], settings: dict[str, Any]
+) -> Call:
+    """`optional` tensors may be None. `settings` becomes a part of the result."""
+    given = {"query": query, "key": key, "value": value}
+    for name, tensor in given.items():
+        _check_tensor(name, tensor)
+    mask = optional["attn_mask"]
+    # Its module would take a second to import.
+    if type(mask).__name__ == "CausalBias" and min(query.dim(), key.dim()) >= 2:
+        settings |= _for_triangle(mask, settings, query.shape[-2], key.shape[-2])
+        optional["attn_mask"] = settings.pop("attn_mask", None)
+    for name, tensor in optional.items():
+        if tensor is not None:
+            _check_tensor(name, tensor)
+            given[name] = tensor
+    settings["rope"] = recipe_of(settings["rope"])
+    is_compiling = torch.compiler.is_compiling()
+    if is_compiling or not _are_plain(settings):
+        settings = _frozen(settings)
+
+    dtype = query.dtype
+    if not (dtype == key.dtype == value.dtype):
+        dtype = torch.promote_types(torch.promote_types(dtype, key.dtype), value.dtype)
+    working = torch.float64 if dtype == torch.float64 else torch.float32
     if dtype != torch.float64 and torch.is_autocast_enabled("cpu"):
         dtype = torch.get_autocast_dtype("cpu")
-    epsilon = max(torch.finfo(stored).eps for stored in (query.dtype, key.dtype, dtype))
-    working = torch.promote_types(dtype, torch.float32)
-    sinks, mask = arguments["sinks"], arguments["attn_mask"]
-    tensors, axes = broadcast([x.to(working) for x in (query, key, value)], sinks is not None)
-    arguments["query"], arguments["key"], arguments["value"] = tensors
+    settings["input_epsilon"] = max(EPSILONS[query.dtype], EPSILONS[key.dtype], EPSILONS[dtype])
+    # Half types are read in place, unless the call computes in f64.
+    main = [query, key, value]
+    if working == torch.float64:
+        main = [_at_least(tensor, working) for tensor in main]
+    main, axes = broadcast(main, "sinks" in given, working)
+    tensors = dict(given, query=main[0], key=main[1], value=main[2])
+    if len(tensors) > len(main):
+        _fold_terms(tensors, axes, working)
+
+    trains = False
+    if torch.is_grad_enabled():
+        for tensor in given.values():
+            trains = trains or tensor.requires_grad
+    settings["forward_only"] = not trains
+    settings["trains_mask"] = trains and "attn_mask" in given and given["attn_mask"].requires_grad
+    fates = {} if is_compiling else _fates(given, tensors, dtype)
+    if trains and not is_compiling:
+        for name, tensor in tensors.items():
+            # Autograd cannot save these.
+            if tensor.is_inference():
+                tensors[name] = distinct(tensor).clone().expand(tensor.shape)
+    if settings["dropout_p"] != 0 and number("dropout_p", settings["dropout_p"]) > 0:
+        tensors["dropout_seed"] = _seed_for_both_passes()
+    leading = None if len(axes.leading) == 2 else axes.leading
+    return Call(tensors, settings, leading, dtype, fates)
+
+
+def _at_least(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The operator rounds wider terms itself, and counts that in its bounds."""
+    return tensor if tensor.dtype.itemsize >= dtype.itemsize else tensor.to(dtype)
+
+
+def _fold_terms(tensors: dict[str, Tensor], axes: Axes, working: torch.dtype) -> None:
+    """Gives the terms of the logits the operator's axes."""
     for name in GATES:
-        if arguments[name] is not None:
-            arguments[name] = axes.fold(name, _at_least(arguments[name], working), 1)
-    if sinks is not None:
+        if name in tensors:
+            tensors[name] = axes.fold(name, _at_least(tensors[name], working), 1)
+    if (sinks := tensors.get("sinks")) is not None:
         if sinks.dim() > 1:
             raise ValueError(f"sinks must have shape [heads], but has {list(sinks.shape)}")
-        arguments["sinks"] = _at_least(sinks, working).reshape(-1)
-    if mask is not None:
-        arguments["attn_mask"] = axes.fold("attn_mask", mask, 2)
-        arguments["trains_mask"] = mask.requires_grad and torch.is_grad_enabled()
-    if arguments["dropout_p"] > 0:
-        arguments["dropout_seed"] = _seed_for_both_passes()
-    arguments["input_epsilon"] = epsilon
-    given |= {"query": query, "key": key, "value": value}
-    return Call(arguments, (*axes.leading, query.shape[-2], value.shape[-1]), dtype, given)
+        tensors["sinks"] = _at_least(sinks, working).reshape(-1)
+    if "attn_mask" in tensors:
+        tensors["attn_mask"] = axes.fold("attn_mask", tensors["attn_mask"], 2)

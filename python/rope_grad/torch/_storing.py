@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import torch
 
-from .._arguments import ARGUMENTS
+from .._arguments import GRADIENTS
 from .._report import Storing
 
 # For an output by name: its type, the type in which it was summed, and the terms of each entry.
 Fates = Mapping[str, tuple[torch.dtype, torch.dtype, int]]
 
-_OUTPUTS = ["out", *(argument.gradient for argument in ARGUMENTS if argument.gradient)]
+_OUTPUTS = ["out", *GRADIENTS.values()]
 # The operator knows no more of the caller's types than the epsilon of the narrowest.
 _BY_EPSILON = {
     torch.finfo(dtype).eps: dict.fromkeys(_OUTPUTS, (dtype, dtype, 1))

@@ -3,16 +3,14 @@
 use std::ffi::OsString;
 
 use anyhow::{Result, bail};
-use rope_grad::ndarray::{Array, ArrayD, Axis};
-use rope_grad::{Attention, Error, Real, Report};
+use rope_grad::ndarray::{ArrayD, Axis};
+use rope_grad::{Attention, Error, Gradients, Real, Report};
 use serde_json::json;
 
 use super::tensors::Tensors;
 use crate::files::{Destination, Kind, Source};
 use crate::options::{Files, Planning, Rotation};
 use crate::output::{Summary, watched};
-
-pub const OUTPUTS: [&str; 4] = ["out", "grad_q", "grad_k", "grad_v"];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -194,22 +192,11 @@ fn compute<T: Real>(
         }
         None => (attention.forward_only(true).forward(&inputs)?, None),
     };
-    let mut arrays = vec![forward.out];
-    let mut others = vec![("lse", forward.lse.map(Array::into_dyn))];
-    let mut report = forward.report;
-    if let Some(gradients) = gradients {
-        arrays.extend([gradients.q, gradients.k, gradients.v]);
-        others.extend([
-            ("grad_key_bias", gradients.key_bias.map(Array::into_dyn)),
-            ("grad_log_decay", gradients.log_decay.map(Array::into_dyn)),
-            ("grad_sinks", gradients.sinks.map(Array::into_dyn)),
-            ("grad_attn_mask", gradients.attn_mask.map(Array::into_dyn)),
-        ]);
-        report = gradients.report;
-    }
-    let named = OUTPUTS
-        .into_iter()
-        .zip(arrays.into_iter().map(|array| array.into_dyn()));
-    let others = (others.into_iter()).filter_map(|(name, array)| Some((name, array?)));
-    Ok((named.chain(others).collect(), report))
+    let mut named = vec![("out", forward.out.into_dyn())];
+    named.extend(forward.lse.map(|lse| ("lse", lse.into_dyn())));
+    let Some((gradients, report)) = gradients.map(Gradients::into_named) else {
+        return Ok((named, forward.report));
+    };
+    named.extend(gradients);
+    Ok((named, report))
 }

@@ -1,8 +1,8 @@
 //! The tensors of one call, and the rules that their shapes follow.
 
-use ndarray::{ArrayView1, ArrayView2, ArrayView3, ArrayView4, Ix1, Ix2, Ix3, Ix4, s};
+use ndarray::{ArrayView1, ArrayView2, ArrayView3, ArrayView4, Ix1, Ix2, Ix3, s};
 
-use super::{Heads, Mask, View, check_widths};
+use super::{Heads, Mask, Stored, View, check_widths};
 use crate::error::ensure;
 use crate::limits::{MAX_HEADS, MAX_POSITION, check_entries};
 use crate::{Error, Real};
@@ -11,9 +11,9 @@ use crate::{Error, Real};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Inputs<'a, T> {
-    pub(crate) q: View<'a, T, Ix4>,
-    pub(crate) k: View<'a, T, Ix4>,
-    pub(crate) v: View<'a, T, Ix4>,
+    pub(crate) q: Stored<'a, T>,
+    pub(crate) k: Stored<'a, T>,
+    pub(crate) v: Stored<'a, T>,
     pub(crate) query_positions: Option<View<'a, i64, Ix2>>,
     pub(crate) key_positions: Option<View<'a, i64, Ix2>>,
     pub(crate) key_mask: Option<View<'a, bool, Ix2>>,
@@ -39,6 +39,12 @@ impl<'a, T> Inputs<'a, T> {
     /// Takes `q: [batch, heads, nq, d]`, `k: [batch, key_heads, nk, d]` and
     /// `v: [batch, key_heads, nk, dv]`. Each key head serves `heads / key_heads` adjacent query heads.
     pub fn new(q: ArrayView4<'a, T>, k: ArrayView4<'a, T>, v: ArrayView4<'a, T>) -> Self {
+        Self::stored([q, k, v].map(Stored::Native))
+    }
+
+    /// As [`Self::new`], for tensors that may be of half types.
+    #[doc(hidden)]
+    pub fn stored([q, k, v]: [Stored<'a, T>; 3]) -> Self {
         Self {
             q,
             k,
@@ -147,20 +153,18 @@ impl<'a, T> Inputs<'a, T> {
         self.attn_mask.filter(|mask| !mask.is_by_key())
     }
 
-    /// These inputs with their mask in its cheapest form. Their shapes must have been checked.
-    pub(crate) fn narrowed(&self) -> Self
+    /// Brings the mask to its cheapest form. The shapes must have been checked.
+    pub(crate) fn narrow_mask(&mut self)
     where
         T: Real,
     {
-        let mut inputs = self.clone();
-        inputs.attn_mask = self.attn_mask.map(Mask::narrowed);
-        if let (Some(Mask::Boolean(flags)), None) = (inputs.attn_mask, self.key_mask)
+        self.attn_mask = self.attn_mask.map(Mask::narrowed);
+        if let (Some(Mask::Boolean(flags)), None) = (self.attn_mask, self.key_mask)
             && flags.shape()[1..] == [1, 1, self.keys()]
         {
-            inputs.key_mask = Some(flags.slice_move(s![.., 0, 0, ..]));
-            inputs.attn_mask = None;
+            self.key_mask = Some(flags.slice_move(s![.., 0, 0, ..]));
+            self.attn_mask = None;
         }
-        inputs
     }
 
     pub(crate) fn gates(&self) -> [(&'static str, Option<ArrayView3<'a, T>>); 2] {
@@ -225,8 +229,8 @@ impl<'a, T> Inputs<'a, T> {
             TooLarge,
             "q has shape {q:?}; the limit is 2^22 heads in a batch"
         );
-        for (name, shape) in [("q", q), ("k", k), ("v", v), ("out", &self.out_shape())] {
-            check_entries(name, shape)?;
+        for (name, shape) in [("q", q), ("k", k), ("v", v), ("out", self.out_shape())] {
+            check_entries(name, &shape)?;
         }
         let per_token = [
             (

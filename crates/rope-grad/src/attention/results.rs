@@ -1,8 +1,8 @@
 //! What the two passes return.
 
-use ndarray::{Array1, Array3, Array4, ArrayView4, Ix4};
+use ndarray::{Array, Array1, Array3, Array4, ArrayD, ArrayView4, Ix4};
 
-use super::View;
+use super::{Operand, View};
 use crate::Report;
 
 /// The result of a forward pass, with all that the backward pass needs besides the inputs.
@@ -60,4 +60,33 @@ pub struct Gradients<T> {
     pub attn_mask: Option<Array4<T>>,
     /// The plans, and the bounds on `out` and on each gradient: `grad_q`, `grad_key_bias` and so on.
     pub report: Report,
+}
+
+impl<T> Gradients<T> {
+    /// Each gradient that there is, with its name, and the report.
+    #[doc(hidden)]
+    pub fn into_named(self) -> (impl Iterator<Item = (&'static str, ArrayD<T>)>, Report) {
+        let Self {
+            q,
+            k,
+            v,
+            key_bias,
+            log_decay,
+            sinks,
+            attn_mask,
+            report,
+        } = self;
+        let all = [
+            (Operand::Q, Some(q.into_dyn())),
+            (Operand::K, Some(k.into_dyn())),
+            (Operand::V, Some(v.into_dyn())),
+            (Operand::KeyBias, key_bias.map(Array::into_dyn)),
+            (Operand::LogDecay, log_decay.map(Array::into_dyn)),
+            (Operand::Sinks, sinks.map(Array::into_dyn)),
+            (Operand::AttnMask, attn_mask.map(Array::into_dyn)),
+        ];
+        let named =
+            |(operand, gradient): (Operand, Option<_>)| Some((operand.gradient(), gradient?));
+        (all.into_iter().filter_map(named), report)
+    }
 }

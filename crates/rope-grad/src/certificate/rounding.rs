@@ -10,16 +10,16 @@ use crate::Precision::{self, F32, F64};
 
 /// How far from 1 the norm of a unit vector may be. Normalising in `f32` stays well within this.
 pub(crate) const UNIT_SLACK: f64 = 1e-6;
-/// The roundings that turning costs a row, relative to its norm. Each of two angles takes two pairs of
+/// The roundings that rotating costs a row, relative to its norm. Each of two angles takes two pairs of
 /// `sin` and `cos` (2 each) and a complex product (3). Then come the attention factor, and the
 /// products that add the angles and turn the row.
 pub(crate) const ROTATION: f64 = 2.0 * (2.0 + 2.0 + 3.0) + 1.0 + 3.0 + 3.0;
 /// The roundings in `f64` between a logit and the product of the kernels' rows: the default scale (2),
-/// `log₂e` and its products (3), the stretch on each side (3), the centre (1) and a norm on a sphere (1).
-const FRAME: f64 = 10.0;
+/// `log₂e` and its products (3), the channel scale on each side (3), the centre (1) and a norm on a sphere (1).
+const SCALING: f64 = 10.0;
 /// The roundings in `f64` from a kernel's sum to a result: a sink, the division, dropout's gain, and the
 /// way back from the frame.
-const FINISH: f64 = 8.0 + FRAME;
+const FINISH: f64 = 8.0 + SCALING;
 /// Logits below 2⁻⁷⁶ may be enlarged up to that, and products below it may underflow.
 const LEAST_LOGIT: f64 = 1.0 / (1_u128 << 76) as f64;
 /// Weights that are so many powers of two below a row's largest count as lost, even if they are not flushed.
@@ -44,7 +44,7 @@ pub(crate) fn depth(precision: Precision) -> f64 {
     (octaves(precision) * LN_2).ceil()
 }
 
-/// A range that holds the logits once queries and keys are turned and narrowed.
+/// A range that holds the logits once queries and keys are rotated and narrowed.
 pub(crate) fn logit_range(logit_bound: f64) -> f64 {
     Upper::new(logit_bound).grown(gamma(4.0, F32)).get()
 }
@@ -55,7 +55,7 @@ pub(crate) fn coefficient_roundings(k: usize) -> f64 {
     (4 * k + 4) as f64
 }
 
-/// The error of one pair's term in a sum of one pass: at most `relative · ũ_ij + flat · e^level`.
+/// The error of one pair's term in a sum of one pass: at most `relative · ũ_ij + flat · e^log_weight`.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Rounding {
     pub relative: Upper,
@@ -72,7 +72,7 @@ pub(crate) struct Errors {
     pub logits: Upper,
     pub forward: Rounding,
     pub backward: Rounding,
-    /// At least `e^level / ũ_ij`.
+    /// At least `e^log_weight / ũ_ij`.
     pub flatness: Upper,
     /// The share of a row's denominator that flushing and underflow may cost any of its sums.
     pub lost: Upper,
@@ -85,7 +85,7 @@ pub(crate) struct Errors {
 pub(crate) struct Circumstances {
     pub widths: [usize; 2],
     pub rotates: bool,
-    pub has_levels: bool,
+    pub has_log_weights: bool,
     /// The logit bound before keys were centred, if they were.
     pub uncentred_bound: Option<f64>,
     /// The shards whose states the caller adds up.
@@ -99,7 +99,7 @@ impl Circumstances {
         Self {
             widths,
             rotates: false,
-            has_levels: false,
+            has_log_weights: false,
             uncentred_bound: None,
             slices: 0,
             has_plain_reads: false,
@@ -108,29 +108,29 @@ impl Circumstances {
 
     /// The error of a logit that the tile kernel computes with so many `roundings` in this precision.
     fn logit_error(&self, logit_bound: f64, roundings: f64, precision: Precision) -> Upper {
-        let narrowed = gamma(roundings, precision).then(gamma(FRAME, F64)) * logit_bound;
+        let narrowed = gamma(roundings, precision).then(gamma(SCALING, F64)) * logit_bound;
         // Rows turn at their full size. A centred key is at most twice as long as the longest.
-        let turning = gamma(3.0 * ROTATION * f64::from(self.rotates), F64);
-        narrowed.grown(turning)
-            + turning * self.uncentred_bound.unwrap_or(logit_bound)
+        let rotating = gamma(3.0 * ROTATION * f64::from(self.rotates), F64);
+        narrowed.grown(rotating)
+            + rotating * self.uncentred_bound.unwrap_or(logit_bound)
             + LEAST_LOGIT
     }
 
-    /// Turning moves the vectors that the gradients sum, on the way in and on the way back. That costs
+    /// Rotating moves the vectors that the gradients sum, on the way in and on the way back. That costs
     /// no more than the same error in every weight would.
     fn vector_error(&self) -> Upper {
         gamma(2.0 * ROTATION * f64::from(self.rotates), F64)
     }
 
-    /// The roundings of a weight after its logit. A level is narrowed, added up and added to the logit;
+    /// The roundings of a weight after its logit. A log-weight is narrowed, added up and added to the logit;
     /// a state has two factors for it.
     fn exponential(&self, logit_bound: f64, precision: Precision) -> Upper {
         let exponential = gamma(chains::EXP2, precision);
-        if !self.has_levels {
+        if !self.has_log_weights {
             return exponential;
         }
-        let level = Upper::new(logit_bound) * 2.0 + (depth(precision) + 2.0);
-        let narrowing = gamma(4.0, precision).then(gamma(4.0, F64)) * level;
+        let log_weight = Upper::new(logit_bound) * 2.0 + (depth(precision) + 2.0);
+        let narrowing = gamma(4.0, precision).then(gamma(4.0, F64)) * log_weight;
         narrowing.exp_m1().then(exponential).then(exponential)
     }
 
@@ -159,11 +159,11 @@ impl Circumstances {
         let mut logits = self.logit_error(range, chains::dot(width) + 3.0, diagonal);
         let mut vectors = self.vector_error();
         if on_sphere {
-            let stretch = Upper::new(UNIT_SLACK)
+            let renorming = Upper::new(UNIT_SLACK)
                 .odds()
                 .then(gamma((width + 7) as f64, F64));
-            logits = logits + stretch.then(stretch) * range;
-            vectors = vectors.then(stretch);
+            logits = logits + renorming.then(renorming) * range;
+            vectors = vectors.then(renorming);
         }
         let weights = Upper::new(polynomial.error_bound())
             .then(logits.exp_m1())
@@ -205,7 +205,7 @@ impl Circumstances {
         let rows = lowrank::Monomials::count(width, top);
         let merging = match self.slices {
             0 => 0.0,
-            slices if self.has_levels => slices as f64 + depth(F64) + LIBM + 1.0,
+            slices if self.has_log_weights => slices as f64 + depth(F64) + LIBM + 1.0,
             slices => slices as f64,
         };
         let elsewhere = merging
@@ -214,8 +214,8 @@ impl Circumstances {
             } else {
                 0.0
             };
-        // The payload and the state are narrowed, levels are two factors, and the result is added.
-        let shared = chain!(precision, joining) + 3.0 + 2.0 * f64::from(self.has_levels);
+        // The payload and the state are narrowed, log-weights are two factors, and the result is added.
+        let shared = chain!(precision, joining) + 3.0 + 2.0 * f64::from(self.has_log_weights);
         let mut power = Upper::ONE;
         let mut sums = [Upper::ZERO; 2];
         for (k, &coefficient) in coefficients.iter().enumerate() {
@@ -270,16 +270,16 @@ impl Circumstances {
             let term = Upper::new(reach) + shift + (depth(precision) + 1.0);
             logits = logits + gamma(4.0, precision).then(gamma(1.0, kernel.stored)) * term;
         }
-        let below_shift = match self.has_levels || kernel.mask_shift.is_some() {
+        let below_shift = match self.has_log_weights || kernel.mask_shift.is_some() {
             true => depth(precision),
             false => depth(precision).min((2.0 * reach + 1.0).ceil()),
         };
         let shifting = (gamma(1.0, precision) * below_shift).exp_m1();
         let exponential = shifting.then(self.exponential(reach, precision));
         let [mut forward, backward] = self.pair_sums(precision, kernel.joins);
-        if let Some(blocks) = kernel.few_blocks {
+        if let Some(blocks) = kernel.decode_blocks {
             let joining = gamma((LIBM + 2.0) * blocks + depth(F64) + FINISH, F64);
-            forward = gamma(chains::over_few_keys(), precision).then(joining);
+            forward = gamma(chains::over_decoded_keys(), precision).then(joining);
         }
         let [forward, backward] = [forward, backward.then(slope)].map(|sums| Rounding {
             relative: exponential.then(sums),
@@ -310,7 +310,7 @@ pub(crate) struct ExactKernel {
     /// The sums of threads or of panels that a gradient is added up from.
     pub joins: f64,
     /// For the kernel for few queries, the most sums of blocks that a term passes through.
-    pub few_blocks: Option<f64>,
+    pub decode_blocks: Option<f64>,
 }
 
 impl ExactKernel {
@@ -323,12 +323,13 @@ impl ExactKernel {
             cap: None,
             mask_shift: None,
             joins: 0.0,
-            few_blocks: None,
+            decode_blocks: None,
         }
     }
 
     fn dot(&self, width: usize) -> f64 {
-        self.few_blocks.map_or(chains::dot(width), |_| width as f64)
+        self.decode_blocks
+            .map_or(chains::dot(width), |_| width as f64)
     }
 }
 
@@ -373,21 +374,21 @@ impl Errors {
         self
     }
 
-    /// These errors, with those of the terms that are kept in `f64`: levels and sinks. Without levels,
+    /// These errors, with those of the terms that are kept in `f64`: log-weights and sinks. Without log-weights,
     /// a row's logits lie within `offset` of 0, and `centre` is what centring may have taken from them.
     pub(crate) fn with_terms(mut self, extent: &Extent, offset: Upper, centre: Upper) -> Self {
         let unit = Upper::new(F64.unit_roundoff());
-        let [high, low] = extent.level_parts.map(Upper::new);
-        let level = high + extent.elapsed;
+        let [high, low] = extent.log_weight_parts.map(Upper::new);
+        let log_weight = high + extent.elapsed;
         let mut error = Upper::ZERO;
-        if extent.has_levels {
+        if extent.has_log_weights {
             // Only low parts are rounded: at most eight times for each token, and for each pair.
-            let low = low + (unit * (level + 1.0)).min(Upper::new(extent.elapsed) + 1.0);
+            let low = low + (unit * (log_weight + 1.0)).min(Upper::new(extent.elapsed) + 1.0);
             error = unit * low * (Upper::new(extent.tokens) + 8.0) * 8.0;
         }
         if let Some(sink) = extent.sink {
             // Unless one of the two is lost beside the other, a sink lies near its row's logits.
-            let near = Upper::new(sink).min(level + offset) + offset + 2.0 * depth(F64);
+            let near = Upper::new(sink).min(log_weight + offset) + offset + 2.0 * depth(F64);
             error = error + gamma(8.0, F64) * near + gamma(LIBM, F64) + centre;
         }
         let [of_key, of_gates] = extent.term_errors;

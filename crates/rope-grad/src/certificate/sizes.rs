@@ -12,7 +12,7 @@ pub(crate) struct Norms {
     pub query: f64,
     pub key: f64,
     pub value: f64,
-    /// The largest entry of any query, before it is turned.
+    /// The largest entry of any query, before it is rotated.
     pub query_entry: f64,
     /// Likewise of any key.
     pub key_entry: f64,
@@ -23,14 +23,16 @@ pub(crate) struct Norms {
     pub extent: Extent,
 }
 
-/// How long a head's sequence is, and how large its own terms of the logits are.
+/// How long a head's sequence is, and how large its own terms of the logits are. Stored streams hold these fields.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Extent {
     /// The keys, hidden ones included.
     pub tokens: f64,
-    pub has_levels: bool,
-    /// The largest size of the high part of a level, and of a low part.
-    pub level_parts: [f64; 2],
+    #[serde(rename = "has_levels")]
+    pub has_log_weights: bool,
+    /// The largest size of the high part of a log-weight, and of a low part.
+    #[serde(rename = "level_parts")]
+    pub log_weight_parts: [f64; 2],
     /// The size of the whole decay.
     pub elapsed: f64,
     /// The largest size of a finite sink, if there are sinks.
@@ -45,8 +47,9 @@ impl Extent {
     fn join(self, other: Self) -> Self {
         Self {
             tokens: self.tokens + other.tokens,
-            has_levels: self.has_levels || other.has_levels,
-            level_parts: [0, 1].map(|part| self.level_parts[part].max(other.level_parts[part])),
+            has_log_weights: self.has_log_weights || other.has_log_weights,
+            log_weight_parts: [0, 1]
+                .map(|part| self.log_weight_parts[part].max(other.log_weight_parts[part])),
             elapsed: (Upper::new(self.elapsed) + other.elapsed).get(),
             sink: self.sink.into_iter().chain(other.sink).reduce(f64::max),
             term_errors: [

@@ -11,7 +11,8 @@ use super::weights::{Kind, LogitBounds};
 use super::{Weights, room};
 use crate::certificate::Circumstances;
 use crate::limits::bytes;
-use crate::planner::{Approximation, exact_plan, out_of_reach, range_for, rounded};
+use crate::plan::{Approximation, exact_plan, out_of_reach, range_for};
+use crate::report::rounded;
 use crate::{Error, Method, Plan, Precision};
 
 /// What is to be computed.

@@ -13,7 +13,7 @@ use crate::error::ensure;
 use crate::limits::MAX_WIDTH;
 #[cfg(feature = "paper")]
 pub(crate) use rotation::sin_cos;
-pub(crate) use rotation::{Rotation, Turner};
+pub(crate) use rotation::{Rotation, Rotator};
 pub use scaling::Scaling;
 
 /// Which two channels form pair `f`. A model works only with the layout it was trained with.

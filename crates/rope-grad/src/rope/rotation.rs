@@ -1,10 +1,12 @@
-//! Turning rows, with one sine and cosine for each pair and each 64 positions.
+//! Rotating rows, with one sine and cosine for each pair and each 64 positions.
 //!
 //! A position is a multiple of 64 plus a remainder, and the two angles add. Each is the exact product
 //! `p · ω`, so far positions are as accurate as near ones.
 
 use std::hint::black_box;
 use std::sync::OnceLock;
+
+use rope_kernels::List;
 
 use super::{Layout, Rope};
 
@@ -16,60 +18,66 @@ const TABLE_BYTES: usize = 256 << 10;
 /// `black_box`, without which the compiler puts different fours across lanes, and gathers them.
 type Four = [f64; 4];
 /// Cosines and sines.
-type Turn = [Four; 2];
+type Phasors = [Four; 2];
 
 /// A resolved [`Rope`] with its tables. Threads share it.
 pub(crate) struct Rotation {
-    pub rope: Rope,
+    layout: Layout,
+    pub rotary_dim: usize,
+    pub attention_factor: f64,
     /// Padded with zeros.
-    frequencies: Vec<Four>,
+    frequencies: List<Four>,
     /// From `−PERIOD` on. Each is filled when it is first used.
-    remainders: [OnceLock<Vec<Turn>>; 2 * PERIOD],
+    remainders: [OnceLock<List<Phasors>>; 2 * PERIOD],
     /// The turns of the first few positions, one after another.
-    first_turns: Vec<Turn>,
+    first_phasors: List<Phasors>,
 }
 
 impl Rotation {
-    pub(crate) fn new(rope: Rope) -> Self {
-        let mut frequencies = vec![[0.0; 4]; rope.frequencies.len().div_ceil(4)];
+    pub(crate) fn new(rope: &Rope) -> Self {
+        let mut frequencies = List::filled([0.0; 4], rope.frequencies.len().div_ceil(4));
         frequencies.as_flattened_mut()[..rope.frequencies.len()].copy_from_slice(&rope.frequencies);
         Self {
-            rope,
+            layout: rope.layout,
+            rotary_dim: rope.rotary_dim(),
+            attention_factor: rope.attention_factor,
             frequencies,
             remainders: [const { OnceLock::new() }; 2 * PERIOD],
-            first_turns: Vec::new(),
+            first_phasors: List::default(),
         }
     }
 
     /// Tabulates up to `count` positions from 0 on, for many heads to share. It changes no result.
     pub(crate) fn tabulated(self, count: usize) -> Self {
-        let fitting = TABLE_BYTES / size_of::<Turn>() / self.frequencies.len().max(1);
-        let (mut turner, mut first_turns) = (self.turner(), Vec::new());
+        let fitting = TABLE_BYTES / size_of::<Phasors>() / self.frequencies.len().max(1);
+        let mut first_phasors = List::default();
+        let mut rotator = self.rotator();
         for position in 0..count.min(fitting) {
-            first_turns.extend_from_slice(turner.turns(position as i64));
+            first_phasors.extend_from_slice(rotator.phasors(position as i64));
         }
+        drop(rotator);
         Self {
-            first_turns,
+            first_phasors,
             ..self
         }
     }
 
-    pub(crate) fn turner(&self) -> Turner<'_> {
-        Turner {
+    pub(crate) fn rotator(&self) -> Rotator<'_> {
+        Rotator {
             rotation: self,
             start: None,
-            coarse: Vec::new(),
-            turns: Vec::new(),
+            coarse: List::default(),
+            phasors: List::default(),
         }
     }
 
     #[inline(always)]
-    fn fine(&self, remainder: i64) -> &[Turn] {
+    fn fine(&self, remainder: i64) -> &[Phasors] {
         self.remainders[(remainder + PERIOD as i64) as usize]
-            .get_or_init(|| self.turns_at(remainder, 1.0).collect())
+            .get_or_init(|| self.phasors_at(remainder, 1.0).collect())
     }
 
-    fn turns_at(&self, position: i64, gain: f64) -> impl Iterator<Item = Turn> {
+    fn phasors_at(&self, position: i64, gain: f64) -> impl Iterator<Item = Phasors> {
         let of_four = move |frequencies: &Four| {
             let both = frequencies.map(|frequency| sin_cos(position as f64, frequency));
             [
@@ -93,48 +101,49 @@ pub(crate) fn sin_cos(position: f64, frequency: f64) -> (f64, f64) {
 }
 
 /// One thread's place in the sequence.
-pub(crate) struct Turner<'a> {
+pub(crate) struct Rotator<'a> {
     rotation: &'a Rotation,
     /// The position whose turns `coarse` holds.
     start: Option<i64>,
-    coarse: Vec<Turn>,
-    turns: Vec<Turn>,
+    coarse: List<Phasors>,
+    phasors: List<Phasors>,
 }
 
-impl Turner<'_> {
+impl Rotator<'_> {
     /// Turns the `rows` to `position` if `direction` is 1. With −1 it applies the transpose.
     #[inline(always)]
-    pub(crate) fn turn<'r>(
+    pub(crate) fn rotate<'r>(
         &mut self,
         position: i64,
         rows: impl IntoIterator<Item = &'r mut [f64]>,
         direction: f64,
     ) {
-        let (rope, turns) = (&self.rotation.rope, self.turns(position));
+        let rotation = self.rotation;
+        let phasors = self.phasors(position);
         for row in rows {
-            let row = &mut row[..rope.rotary_dim()];
-            match rope.layout {
-                Layout::Half => turn_halves(row, turns, direction),
-                Layout::Interleaved => turn_neighbours(row, turns, direction),
+            let row = &mut row[..rotation.rotary_dim];
+            match rotation.layout {
+                Layout::Half => rotate_halves(row, phasors, direction),
+                Layout::Interleaved => rotate_neighbours(row, phasors, direction),
             }
         }
     }
 
     /// The same for a `block` of rows of this `width`, one for each position from `first` on.
     #[inline(always)]
-    pub(crate) fn turn_run(
+    pub(crate) fn rotate_run(
         &mut self,
         first: usize,
         block: &mut [f64],
         width: usize,
         direction: f64,
     ) {
-        match self.rotation.rope.rotary_dim() {
-            4 => self.turn_narrow::<4>(first, block, width, direction),
-            8 => self.turn_narrow::<8>(first, block, width, direction),
+        match self.rotation.rotary_dim {
+            4 => self.rotate_narrow::<4>(first, block, width, direction),
+            8 => self.rotate_narrow::<8>(first, block, width, direction),
             _ => {
                 for (position, row) in (first as i64..).zip(block.chunks_exact_mut(width)) {
-                    self.turn(position, [row], direction);
+                    self.rotate(position, [row], direction);
                 }
             }
         }
@@ -142,7 +151,7 @@ impl Turner<'_> {
 
     /// A rotary width `D` of at most 8 has one turn, which stays in registers.
     #[inline(always)]
-    fn turn_narrow<const D: usize>(
+    fn rotate_narrow<const D: usize>(
         &mut self,
         first: usize,
         block: &mut [f64],
@@ -158,10 +167,10 @@ impl Turner<'_> {
             position += remainders.len();
             let coarse = self.coarse[0];
             for (remainder, row) in remainders.zip(&mut rows) {
-                let turn = added(coarse, rotation.fine(remainder as i64)[0]);
-                match rotation.rope.layout {
-                    Layout::Half => turn_halves(&mut row[..D], &[turn], direction),
-                    Layout::Interleaved => turn_neighbours(&mut row[..D], &[turn], direction),
+                let phasor = added(coarse, rotation.fine(remainder as i64)[0]);
+                match rotation.layout {
+                    Layout::Half => rotate_halves(&mut row[..D], &[phasor], direction),
+                    Layout::Interleaved => rotate_neighbours(&mut row[..D], &[phasor], direction),
                 }
             }
         }
@@ -172,76 +181,76 @@ impl Turner<'_> {
         if self.start != Some(start) {
             self.start = Some(start);
             self.coarse.clear();
-            let gain = self.rotation.rope.attention_factor;
-            self.coarse.extend(self.rotation.turns_at(start, gain));
+            let gain = self.rotation.attention_factor;
+            self.coarse.extend(self.rotation.phasors_at(start, gain));
         }
     }
 
     #[inline(always)]
-    fn turns(&mut self, position: i64) -> &[Turn] {
+    fn phasors(&mut self, position: i64) -> &[Phasors] {
         let (rotation, fours) = (self.rotation, self.rotation.frequencies.len());
         let first =
             usize::try_from(position).map_or(usize::MAX, |position| position.saturating_mul(fours));
-        if first < rotation.first_turns.len() {
-            return &rotation.first_turns[first..][..fours];
+        if first < rotation.first_phasors.len() {
+            return &rotation.first_phasors[first..][..fours];
         }
         let remainder = position % PERIOD as i64;
         self.move_to(position - remainder);
-        self.turns.resize(fours, Turn::default());
+        self.phasors.resize(fours, Phasors::default());
         let parts = self.coarse.iter().zip(rotation.fine(remainder));
-        for (turn, (&coarse, &fine)) in self.turns.iter_mut().zip(parts) {
+        for (phasor, (&coarse, &fine)) in self.phasors.iter_mut().zip(parts) {
             black_box(());
-            *turn = added(coarse, fine);
+            *phasor = added(coarse, fine);
         }
-        &self.turns
+        &self.phasors
     }
 }
 
 /// The turn by the sum of two angles.
 #[inline(always)]
-fn added([x_cos, x_sin]: Turn, [y_cos, y_sin]: Turn) -> Turn {
-    let mut turn = Turn::default();
+fn added([x_cos, x_sin]: Phasors, [y_cos, y_sin]: Phasors) -> Phasors {
+    let mut phasor = Phasors::default();
     for f in 0..4 {
-        turn[0][f] = x_cos[f] * y_cos[f] - x_sin[f] * y_sin[f];
-        turn[1][f] = x_sin[f] * y_cos[f] + x_cos[f] * y_sin[f];
+        phasor[0][f] = x_cos[f] * y_cos[f] - x_sin[f] * y_sin[f];
+        phasor[1][f] = x_sin[f] * y_cos[f] + x_cos[f] * y_sin[f];
     }
-    turn
+    phasor
 }
 
 #[inline(always)]
-fn turned([a, b]: [f64; 2], [cos, sin]: &Turn, f: usize, direction: f64) -> [f64; 2] {
+fn rotated([a, b]: [f64; 2], [cos, sin]: &Phasors, f: usize, direction: f64) -> [f64; 2] {
     let (cos, sin) = (cos[f], direction * sin[f]);
     [a * cos - b * sin, a * sin + b * cos]
 }
 
 #[inline(always)]
-fn turn_halves(row: &mut [f64], turns: &[Turn], direction: f64) {
+fn rotate_halves(row: &mut [f64], phasors: &[Phasors], direction: f64) {
     let (a, b) = row.split_at_mut(row.len() / 2);
     let ((a, a_rest), (b, b_rest)) = (a.as_chunks_mut::<4>(), b.as_chunks_mut::<4>());
-    for ((a, b), &turn) in a.iter_mut().zip(b).zip(turns) {
+    for ((a, b), &phasor) in a.iter_mut().zip(b).zip(phasors) {
         black_box(());
         let (mut x, mut y) = (*a, *b);
         for f in 0..4 {
-            [x[f], y[f]] = turned([x[f], y[f]], &turn, f, direction);
+            [x[f], y[f]] = rotated([x[f], y[f]], &phasor, f, direction);
         }
         (*a, *b) = (x, y);
     }
     for (f, (x, y)) in a_rest.iter_mut().zip(b_rest).enumerate() {
-        [*x, *y] = turned([*x, *y], &turns[a.len()], f, direction);
+        [*x, *y] = rotated([*x, *y], &phasors[a.len()], f, direction);
     }
 }
 
 #[inline(always)]
-fn turn_neighbours(row: &mut [f64], turns: &[Turn], direction: f64) {
+fn rotate_neighbours(row: &mut [f64], phasors: &[Phasors], direction: f64) {
     let (fours, rest) = row.as_chunks_mut::<2>().0.as_chunks_mut::<4>();
-    for (pairs, &turn) in fours.iter_mut().zip(turns) {
+    for (pairs, &phasor) in fours.iter_mut().zip(phasors) {
         black_box(());
         for (f, pair) in pairs.iter_mut().enumerate() {
-            *pair = turned(*pair, &turn, f, direction);
+            *pair = rotated(*pair, &phasor, f, direction);
         }
     }
     for (f, pair) in rest.iter_mut().enumerate() {
-        *pair = turned(*pair, &turns[fours.len()], f, direction);
+        *pair = rotated(*pair, &phasors[fours.len()], f, direction);
     }
 }
 
@@ -256,7 +265,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
-        fn rows_turn_by_the_whole_angle_with_or_without_the_table(
+        fn rows_rotate_by_the_whole_angle_with_or_without_the_table(
             pairs in 1..14_usize,
             half: bool,
             direction in prop_oneof![Just(1.0), Just(-1.0)],
@@ -264,8 +273,8 @@ mod tests {
         ) {
             let layout = if half { Layout::Half } else { Layout::Interleaved };
             let rope = Rope::new(2 * pairs, 1e4, layout).unwrap().with_attention_factor(1.5).unwrap();
-            let rotations = [0, 200].map(|count| Rotation::new(rope.clone()).tabulated(count));
-            let mut turners = rotations.each_ref().map(Rotation::turner);
+            let rotations = [0, 200].map(|count| Rotation::new(&rope).tabulated(count));
+            let mut rotators = rotations.each_ref().map(Rotation::rotator);
             let row: Vec<f64> = (0..2 * pairs + 3).map(|c| (c as f64).cos()).collect();
             for position in positions {
                 let mut want = row.clone();
@@ -275,18 +284,18 @@ mod tests {
                     want[a] = 1.5 * (row[a] * cos - row[b] * sin);
                     want[b] = 1.5 * (row[a] * sin + row[b] * cos);
                 }
-                let [plain, tabulated] = turners.each_mut().map(|turner| {
+                let [plain, tabulated] = rotators.each_mut().map(|rotator| {
                     let mut got = row.clone();
-                    turner.turn(position, [&mut got[..]], direction);
+                    rotator.rotate(position, [&mut got[..]], direction);
                     got
                 });
                 prop_assert_eq!(&plain, &tabulated);
                 if let Ok(first) = usize::try_from(position) {
                     let mut run = row.repeat(PERIOD + 2);
                     let mut singly = run.clone();
-                    turners[0].turn_run(first, &mut run, row.len(), direction);
+                    rotators[0].rotate_run(first, &mut run, row.len(), direction);
                     for (position, row) in (position..).zip(singly.chunks_exact_mut(row.len())) {
-                        turners[1].turn(position, [row], direction);
+                        rotators[1].rotate(position, [row], direction);
                     }
                     prop_assert_eq!(run, singly);
                 }

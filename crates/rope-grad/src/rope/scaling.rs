@@ -169,8 +169,8 @@ impl Scaling {
                         beta_slow,
                         truncate,
                     } => {
-                        let pair_making = |turns: f64| {
-                            pairs as f64 * (original_length as f64 / (TAU * turns)).ln()
+                        let pair_making = |phasors: f64| {
+                            pairs as f64 * (original_length as f64 / (TAU * phasors)).ln()
                                 / theta.ln()
                         };
                         let (first, last) = (pair_making(beta_fast), pair_making(beta_slow));
@@ -189,13 +189,13 @@ impl Scaling {
                         low_freq_factor: low,
                         high_freq_factor: high,
                     } => {
-                        let turns = original_length as f64 * frequency / TAU;
+                        let phasors = original_length as f64 * frequency / TAU;
                         blend(
                             factor,
-                            if turns >= high {
+                            if phasors >= high {
                                 0.0
                             } else {
-                                ((high - turns) / (high - low)).min(1.0)
+                                ((high - phasors) / (high - low)).min(1.0)
                             },
                         )
                     }

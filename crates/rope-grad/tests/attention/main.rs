@@ -4,7 +4,7 @@
 mod common;
 
 mod bounds;
-mod few;
+mod decode;
 mod gates;
 mod hidden;
 mod lengths;

@@ -2,34 +2,34 @@
 //!
 //! The kernels ask for a panel of rows at a time, so their memory does not grow with the length.
 
-mod levels;
+mod log_weights;
+mod reader;
 mod scores;
-mod source;
 mod spans;
 
 use std::ops::Range;
 
-pub use levels::{JobLevels, Level, Levels};
+pub use log_weights::{JobLogWeights, LogWeight, LogWeights};
+pub(crate) use reader::{Panel, Panels, Tokens};
+pub use reader::{RowReader, Side, Slice};
 pub(crate) use scores::bias_knee;
-pub use scores::{Bias, Dropout, PairSink, PairSource, Scores, natural_shift};
-pub(crate) use source::{Panel, Panels, Tokens};
-pub use source::{Side, Slice, Source};
+pub use scores::{Bias, Dropout, PairReader, PairWriter, Scores, natural_shift};
 pub use spans::{Span, Spans};
 
 use crate::{Error, require};
 
 /// Query `i` gives each key `j` in its span the weight `u_ij = 2^<q_i, k_j>`, times `e` to
-/// the levels of both.
+/// the log-weights of both.
 #[derive(Clone)]
 pub struct Job<'a, T> {
     /// The queries, with `scale · log₂e` folded in.
-    pub queries: &'a dyn Source<T>,
+    pub queries: &'a dyn RowReader<T>,
     /// The keys with their values.
     pub keys: Side<'a, T>,
     /// The keys that each query sees.
     pub spans: Spans<'a>,
     /// Absent ones are zero.
-    pub levels: Option<JobLevels<'a>>,
+    pub log_weights: Option<JobLogWeights<'a>>,
     /// Further steps for each pair.
     pub scores: Scores<'a, T>,
     /// The queries to work on.
@@ -39,27 +39,27 @@ pub struct Job<'a, T> {
 }
 
 /// Gets each query once, with its rows of [`crate::Sums`]: the totals, and then the shifts.
-pub type TotalSink<'a, T> = &'a (dyn Fn(Range<usize>, &[T], &[T]) + Sync);
+pub type TotalWriter<'a, T> = &'a (dyn Fn(Range<usize>, &[T], &[T]) + Sync);
 /// Gets rows of one matrix of [`crate::Gradients`].
-pub type Sink<'a, T> = &'a (dyn Fn(Range<usize>, &[T]) + Sync);
+pub type RowWriter<'a, T> = &'a (dyn Fn(Range<usize>, &[T]) + Sync);
 
 /// What a backward pass reads and writes besides its [`Job`].
 #[derive(Clone, Copy)]
 pub struct Backward<'a, T> {
     /// The rows `w_i` of [`crate::Gradients`].
-    pub cotangents: &'a dyn Source<T>,
+    pub cotangents: &'a dyn RowReader<T>,
     /// The shifts of the forward pass. The polynomial has none, and does not read this.
-    pub shifts: &'a dyn Source<T>,
+    pub shifts: &'a dyn RowReader<T>,
     /// Gets each query once.
-    pub query_sink: Sink<'a, T>,
+    pub query_writer: RowWriter<'a, T>,
     /// Gets terms to add up. Where their order is not fixed, a key has only two.
-    pub key_sink: Sink<'a, T>,
+    pub key_writer: RowWriter<'a, T>,
     /// Likewise.
-    pub value_sink: Sink<'a, T>,
-    /// Likewise, for `Σ_i γ_ij`, if the job has levels.
-    pub level_sink: Sink<'a, T>,
+    pub value_writer: RowWriter<'a, T>,
+    /// Likewise, for `Σ_i γ_ij`, if the job has log-weights.
+    pub log_weight_writer: RowWriter<'a, T>,
     /// Gets each `γ_ij` at most once. Threads that work at the same time have different keys.
-    pub bias_sink: Option<PairSink<'a, T>>,
+    pub bias_writer: Option<PairWriter<'a, T>>,
     /// For the exact method's error bounds.
     pub masses: Option<Masses<'a, T>>,
 }
@@ -71,7 +71,7 @@ pub struct Masses<'a, T> {
     /// At least 0.
     pub last_weight: T,
     /// Gets terms to add up.
-    pub sink: Sink<'a, T>,
+    pub writer: RowWriter<'a, T>,
 }
 
 impl<T> Job<'_, T> {

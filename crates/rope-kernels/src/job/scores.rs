@@ -23,19 +23,19 @@ impl<T> Scores<'_, T> {
 }
 
 /// A matrix with one entry for each query and key, which need not exist as a whole.
-pub trait PairSource<T>: Sync {
+pub trait PairReader<T>: Sync {
     /// Overwrites `block`, row after row.
     fn fill(&self, rows: Range<usize>, keys: Range<usize>, block: &mut [T]);
 }
 
 /// Gets queries, keys, and a block of terms for them, row after row.
-pub type PairSink<'a, T> = &'a (dyn Fn(Range<usize>, Range<usize>, &[T]) + Sync);
+pub type PairWriter<'a, T> = &'a (dyn Fn(Range<usize>, Range<usize>, &[T]) + Sync);
 
 /// Natural logarithms of factors on the weights. They may be −∞, but neither +∞ nor NaN.
 #[derive(Clone, Copy)]
 pub struct Bias<'a, T> {
     /// The terms.
-    pub terms: &'a dyn PairSource<T>,
+    pub terms: &'a dyn PairReader<T>,
     /// No `<q_i, k_j>` is larger.
     pub reach: T,
 }

@@ -6,7 +6,8 @@
 use super::basis::Basis;
 use crate::blocking::joining_vectors;
 use crate::job::{Tokens, runs};
-use crate::simd::{Buffer, Grid, Lanes, lane_sums};
+use crate::scratch::Buffer;
+use crate::simd::{Grid, Lanes, lane_sums};
 use crate::{Error, Real};
 
 /// The inner rows that meet all terms in turn, from the second-level cache.

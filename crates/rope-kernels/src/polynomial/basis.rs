@@ -172,9 +172,9 @@ impl Basis {
         &state[self.rows[place as usize] as usize * self.columns..][..self.columns]
     }
 
-    /// `diag(weights) · state`. The state belongs to `source`, which uses all of these monomials.
+    /// `diag(weights) · state`. The state belongs to `reader`, which uses all of these monomials.
     #[inline(always)]
-    pub(super) fn weigh<T: Real>(&self, source: &Self, state: &[f64], weighted: &mut [T]) {
+    pub(super) fn weigh<T: Real>(&self, reader: &Self, state: &[f64], weighted: &mut [T]) {
         crate::with_width!(self.columns - 1, |value_width| {
             for (scaled, &place) in weighted.chunks_exact_mut(value_width + 1).zip(&self.places) {
                 // Without this barrier the compiler puts rows across lanes, and gathers them.
@@ -182,7 +182,7 @@ impl Basis {
                 let weight = self.weights[place as usize];
                 for (scaled, entry) in scaled
                     .iter_mut()
-                    .zip(&source.row(state, place)[..=value_width])
+                    .zip(&reader.row(state, place)[..=value_width])
                 {
                     *scaled = T::narrow(entry * weight);
                 }

@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use crate::backend::Dispatch;
 use crate::blocking::LONG_CHUNK;
-use crate::exact::backward::Cotangents;
-use crate::exact::pairs::{KeyPanels, Pairs, Space};
-use crate::job::{Backward, Job, Panels, Scores, Sink, Slice, Spans, Tokens};
-use crate::simd::Buffer;
+use crate::job::{Backward, Job, Panels, RowWriter, Scores, Slice, Spans, Tokens};
+use crate::scratch::Buffer;
+use crate::tiled::backward::Cotangents;
+use crate::tiled::pairs::{KeyPanels, Pairs, Space};
 use crate::{Context, Error, InstructionSet, Real};
 
 /// One thread's working space in `f32`.
@@ -66,8 +66,9 @@ impl<T: Real> Diagonal<'_, '_, T> {
         let lengths = [queries.points.len(), queries.payload.len(), sums.len()];
         let [points, payload, narrow_sums] = single.queries.pieces(lengths)?;
         let queries = narrowed(queries, points, payload, set);
-        let [key_sink, value_sink, level_sink] =
-            [pass.key_sink, pass.value_sink, pass.level_sink].map(|sink| widening(sink, set));
+        let [key_writer, value_writer, log_weight_writer] =
+            [pass.key_writer, pass.value_writer, pass.log_weight_writer]
+                .map(|writer| widening(writer, set));
         let unread = Slice {
             entries: &[],
             width: 1,
@@ -75,11 +76,11 @@ impl<T: Real> Diagonal<'_, '_, T> {
         let pass = Backward {
             cotangents: &unread,
             shifts: &unread,
-            query_sink: &|_, _| (),
-            key_sink: &key_sink,
-            value_sink: &value_sink,
-            level_sink: &level_sink,
-            bias_sink: None,
+            query_writer: &|_, _| (),
+            key_writer: &key_writer,
+            value_writer: &value_writer,
+            log_weight_writer: &log_weight_writer,
+            bias_writer: None,
             masses: None,
         };
         let mut keys = Narrowed(self.keys, &mut single.keys, set);
@@ -112,7 +113,7 @@ impl<T> ChunkPairs<'_, T> {
     fn with_pairs<U: Real, R>(&self, queries: &[U], work: impl FnOnce(Pairs<'_, U>) -> R) -> R {
         work(Pairs {
             widths: self.job.widths(),
-            levels: self.job.levels,
+            log_weights: self.job.log_weights,
             scores: &Scores::default(),
             kernels: &*<U as Dispatch>::kernels(self.context.instructions),
             spans: self.spans,
@@ -168,13 +169,13 @@ fn narrowed<'s, T: Real>(
 }
 
 fn widening<T: Real>(
-    sink: Sink<'_, T>,
+    writer: RowWriter<'_, T>,
     set: InstructionSet,
 ) -> impl Fn(Range<usize>, &[f32]) + Sync {
     move |rows, terms| {
         let mut wide = vec![T::zero(); terms.len()];
         convert(terms, &mut wide, set);
-        sink(rows, &wide);
+        writer(rows, &wide);
     }
 }
 

@@ -23,13 +23,13 @@ mod passes;
 mod payload;
 pub(crate) mod pull_back;
 pub(crate) mod read;
+mod recurrent;
 pub(crate) mod sphere;
 mod sweep;
 mod table;
-mod token;
 mod weighting;
 
 pub use expansion::Expansion;
 pub use passes::Carried;
-pub use token::TokenKernel;
+pub use recurrent::RecurrentKernel;
 pub use weighting::Weighting;

@@ -10,10 +10,11 @@ use super::sweep::{Sweep, Worker, absorb};
 use super::weighting::{Weighting, by_fours};
 use crate::backend::Kernels;
 use crate::blocking::{BRIEF_CHUNK, LARGE_STATE, LARGE_STATE_ON_SPHERES, LONG_CHUNK, SHORT_CHUNK};
-use crate::exact::pairs::Space;
 use crate::job::{
-    Backward, Job, JobLevels, Level, Levels, Panel, Panels, Side, Span, Tokens, TotalSink,
+    Backward, Job, JobLogWeights, LogWeight, LogWeights, Panel, Panels, Side, Span, Tokens,
+    TotalWriter,
 };
+use crate::tiled::pairs::Space;
 use crate::{Context, Error, Real, require};
 
 /// States of tokens outside a job. They need a job whose spans all start at its first key.
@@ -23,10 +24,10 @@ pub struct Carried<'a> {
     pub keys: Option<&'a [f64]>,
     /// Further queries that see every key.
     pub queries: Option<&'a [f64]>,
-    /// The reference of `keys`, if the job has levels.
-    pub key_reference: Level,
+    /// The reference of `keys`, if the job has log-weights.
+    pub key_reference: LogWeight,
     /// That of `queries`.
-    pub query_reference: Level,
+    pub query_reference: LogWeight,
 }
 
 impl Expansion {
@@ -85,11 +86,11 @@ impl<T: Real> Job<'_, T> {
         &self,
         expansion: &Expansion,
         carried: Carried<'_>,
-        sink: TotalSink<'_, T>,
+        writer: TotalWriter<'_, T>,
         context: &Context<'_>,
     ) -> Result<(), Error> {
         Schedule::new(self, expansion, &expansion.polynomial, carried, context)?
-            .forward(sink, context)
+            .forward(writer, context)
     }
 
     /// As [`Self::exact_backward`], for bounded logits.
@@ -107,8 +108,10 @@ impl<T: Real> Job<'_, T> {
         context.stage(0.5, |context| {
             side_by_side(
                 context,
-                |context| schedule.backward_to_queries(pass, context),
-                |context| schedule.backward_to_keys(pass, context),
+                [
+                    &|context| schedule.backward_to_queries(pass, context),
+                    &|context| schedule.backward_to_keys(pass, context),
+                ],
             )
         })
     }
@@ -176,14 +179,14 @@ impl<'a, T: Real> Schedule<'a, T> {
         })
     }
 
-    fn forward(&self, sink: TotalSink<'_, T>, context: &Context<'_>) -> Result<(), Error> {
+    fn forward(&self, writer: TotalWriter<'_, T>, context: &Context<'_>) -> Result<(), Error> {
         let basis = &self.expansion.polynomial;
         let sweep = Sweep {
             basis,
             readers: &[basis],
             spheres: self.expansion.keys_to_queries(),
             sources: self.job.keys,
-            levels: self.job.levels.map(JobLevels::of_keys),
+            log_weights: self.job.log_weights.map(JobLogWeights::of_keys),
             carried: self.carried.keys,
             reference: self.carried.key_reference,
             steps: &self.steps,
@@ -201,7 +204,7 @@ impl<'a, T: Real> Schedule<'a, T> {
                 let queries = &queries[..readers.len() * basis.width()];
                 let scratch = &mut worker.space.tile;
                 Weighting::add_read(
-                    Weighting::reading(self.query_levels(), worker.reference),
+                    Weighting::reading(self.query_log_weights(), worker.reference),
                     readers.clone(),
                     &mut totals[..readers.len() * basis.columns],
                     &mut worker.terms,
@@ -210,13 +213,13 @@ impl<'a, T: Real> Schedule<'a, T> {
                 )?;
             }
             shifts.fill(T::zero());
-            sink(rows.clone(), totals, shifts);
+            writer(rows.clone(), totals, shifts);
             Ok(())
         })
     }
 
-    fn query_levels(&self) -> Option<Levels<'a>> {
-        self.job.levels.map(|levels| levels.queries)
+    fn query_log_weights(&self) -> Option<LogWeights<'a>> {
+        self.job.log_weights.map(|log_weights| log_weights.queries)
     }
 
     fn query_side<'p>(&'p self, pass: &Backward<'p, T>) -> Side<'p, T> {
@@ -238,7 +241,7 @@ impl<'a, T: Real> Schedule<'a, T> {
             readers: &[gradient],
             spheres: self.expansion.keys_to_queries(),
             sources: self.job.keys,
-            levels: self.job.levels.map(JobLevels::of_keys),
+            log_weights: self.job.log_weights.map(JobLogWeights::of_keys),
             carried: self.carried.keys,
             reference: self.carried.key_reference,
             steps: &self.steps,
@@ -255,7 +258,7 @@ impl<'a, T: Real> Schedule<'a, T> {
                 let queries = queries.slice(0..readers.len());
                 let scratch = &mut worker.space.tile;
                 Weighting::add_read(
-                    Weighting::reading(self.query_levels(), worker.reference),
+                    Weighting::reading(self.query_log_weights(), worker.reference),
                     readers.clone(),
                     &mut sums[..readers.len() * queries.width],
                     &mut worker.terms,
@@ -271,7 +274,7 @@ impl<'a, T: Real> Schedule<'a, T> {
                     },
                 )?;
             }
-            (pass.query_sink)(rows.clone(), sums);
+            (pass.query_writer)(rows.clone(), sums);
             Ok(())
         })
     }
@@ -291,7 +294,7 @@ impl<'a, T: Real> Schedule<'a, T> {
             readers: &[gradient, polynomial],
             spheres: self.expansion.queries_to_keys(),
             sources: self.query_side(pass),
-            levels: self.query_levels(),
+            log_weights: self.query_log_weights(),
             carried: self.carried.queries,
             reference: self.carried.query_reference,
             steps: &steps,
@@ -315,8 +318,10 @@ impl<'a, T: Real> Schedule<'a, T> {
         pass: &Backward<'_, T>,
         context: &Context<'_>,
     ) -> Result<(), Error> {
-        let weighting =
-            Weighting::reading(self.job.levels.map(JobLevels::of_keys), worker.reference);
+        let weighting = Weighting::reading(
+            self.job.log_weights.map(JobLogWeights::of_keys),
+            worker.reference,
+        );
         let value_width = keys.payload_width;
         let columns = value_width + usize::from(weighting.is_some());
         let lengths = [keys.points.len(), rows.len() * columns];
@@ -332,43 +337,40 @@ impl<'a, T: Real> Schedule<'a, T> {
             scratch,
         )?;
         let Some(weighting) = weighting else {
-            (pass.key_sink)(rows.clone(), key_sums);
-            (pass.value_sink)(rows.clone(), read);
+            (pass.key_writer)(rows.clone(), key_sums);
+            (pass.value_writer)(rows.clone(), read);
             return Ok(());
         };
         let lengths = [rows.len(), keys.payload.len(), rows.len()];
-        let [factors, value_sums, level_sums] = worker.terms.pieces(lengths)?;
+        let [factors, value_sums, log_weight_sums] = worker.terms.pieces(lengths)?;
         weighting.factors(rows.clone(), factors, context.instructions);
         for (key, (&factor, read)) in factors.iter().zip(read.chunks_exact(columns)).enumerate() {
             let place = key * value_width..(key + 1) * value_width;
             // Σ_i γ_ij = <[v_j, 1], Σ_i p_ij w_i>
             let products = (keys.payload[place.clone()].iter().zip(read)).map(|(&v, &w)| v * w);
-            level_sums[key] = factor * (products.sum::<T>() + read[value_width]);
+            log_weight_sums[key] = factor * (products.sum::<T>() + read[value_width]);
             by_fours(&mut value_sums[place], &read[..value_width], |_, w| {
                 factor * w
             });
             (key_sums[key * keys.width..][..keys.width].iter_mut()).for_each(|sum| *sum *= factor);
         }
-        (pass.key_sink)(rows.clone(), key_sums);
-        (pass.value_sink)(rows.clone(), value_sums);
-        (pass.level_sink)(rows.clone(), level_sums);
+        (pass.key_writer)(rows.clone(), key_sums);
+        (pass.value_writer)(rows.clone(), value_sums);
+        (pass.log_weight_writer)(rows.clone(), log_weight_sums);
         Ok(())
     }
 }
 
+type SweepWork<'a> = &'a (dyn Fn(&Context<'_>) -> Result<(), Error> + Sync);
+
 /// Runs two sweeps, with half of the threads each if they divide evenly.
-fn side_by_side(
-    context: &Context<'_>,
-    first: impl FnOnce(&Context<'_>) -> Result<(), Error> + Send,
-    second: impl FnOnce(&Context<'_>) -> Result<(), Error> + Send,
-) -> Result<(), Error> {
+fn side_by_side(context: &Context<'_>, sweeps: [SweepWork<'_>; 2]) -> Result<(), Error> {
     if context.parts() % 2 == 1 {
-        return first(context).and_then(|()| second(context));
+        return sweeps.into_iter().try_for_each(|sweep| sweep(context));
     }
     let half = Context {
         threads: context.parts() / 2,
         ..*context
     };
-    let (first, second) = rayon::join(|| first(&half), || second(&half));
-    first.and(second)
+    (context.executor).try_each(sweeps.into_iter(), |sweep| sweep(&half))
 }

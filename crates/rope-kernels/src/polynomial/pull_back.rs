@@ -6,7 +6,8 @@
 use super::basis::{Basis, Block};
 use crate::blocking::TOKEN_VECTORS as V;
 use crate::job::Tokens;
-use crate::simd::{Buffer, Grid, Lanes, from_lanes};
+use crate::scratch::Buffer;
+use crate::simd::{Grid, Lanes, from_lanes};
 use crate::{Error, Real};
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(

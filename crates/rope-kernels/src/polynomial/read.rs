@@ -4,7 +4,8 @@
 
 use super::basis::Basis;
 use crate::blocking::TOKEN_VECTORS as V;
-use crate::simd::{Buffer, Grid, Lanes, from_lanes};
+use crate::scratch::Buffer;
+use crate::simd::{Grid, Lanes, from_lanes};
 use crate::{Error, Real};
 
 pub(crate) fn run<T: Real, S: Lanes<T>>(

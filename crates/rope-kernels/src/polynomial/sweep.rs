@@ -5,19 +5,17 @@
 
 use std::ops::Range;
 
-use rayon::prelude::*;
-
 use super::basis::Basis;
 use super::chunks::{Step, joined};
 use super::diagonal::SingleSpace;
 use super::sphere::{GROUP, Spheres};
 use super::weighting::Weighting;
 use crate::blocking::{PIECE, SHORT_CHUNK};
-use crate::exact::pairs::Space;
-use crate::job::{Level, Levels, Panels, Side, runs};
+use crate::job::{LogWeight, LogWeights, Panels, Side, runs};
 use crate::memory::{copy, with_room, zeros};
 use crate::running_sum::add_to;
-use crate::simd::Buffer;
+use crate::scratch::Buffer;
+use crate::tiled::pairs::Space;
 use crate::{Context, Error, Real, RunningSum};
 
 /// What one thread needs to add tokens to a state.
@@ -79,13 +77,11 @@ pub(super) fn absorb<T: Real>(
     if rows.len() <= share.min(PIECE) {
         return with_intake(&mut |mut intake| intake.add_piece(rows.clone(), state, context));
     }
-    let parts: Vec<_> = runs(rows, share).collect();
-    let sums = parts.into_par_iter().map(|part| {
+    let mut sums = context.executor.try_map(runs(rows, share), |part| {
         let mut sum = RunningSum::of_terms::<T>(zeros(state.len())?)?;
         with_intake(&mut |mut intake| intake.add(part.clone(), &mut sum, context))?;
         Ok(sum)
-    });
-    let mut sums = sums.collect::<Result<Vec<_>, Error>>()?;
+    })?;
     if let [first, others @ ..] = &mut sums[..] {
         others.iter().for_each(|other| first.add(other.total()));
         add_to(state, first.total());
@@ -95,18 +91,19 @@ pub(super) fn absorb<T: Real>(
 
 struct State {
     sums: RunningSum,
-    reference: Level,
+    reference: LogWeight,
 }
 
 impl State {
     /// Makes room for `rows`, and says how they join.
     fn admit<'a>(
         &mut self,
-        levels: Option<Levels<'a>>,
+        log_weights: Option<LogWeights<'a>>,
         rows: &Range<usize>,
     ) -> Option<Weighting<'a>> {
-        self.sums.scale(self.reference.lift_to(levels?.top(rows)));
-        Weighting::joining(levels, self.reference)
+        self.sums
+            .scale(self.reference.lift_to(log_weights?.top(rows)));
+        Weighting::joining(log_weights, self.reference)
     }
 }
 
@@ -119,10 +116,10 @@ pub(super) struct Worker<'a, T> {
     /// Whether the state is other than zero. If it is not, `weighted` is stale.
     pub has_state: bool,
     /// That of the state.
-    pub reference: Level,
+    pub reference: LogWeight,
     pub space: Space<T>,
     pub single: SingleSpace,
-    /// For whatever levels multiply.
+    /// For whatever log-weights multiply.
     pub terms: Buffer<T>,
     pub sums: Buffer<T>,
     moments: Vec<f64>,
@@ -136,10 +133,10 @@ pub(super) struct Sweep<'a, T> {
     pub spheres: Option<Spheres<'a>>,
     pub sources: Side<'a, T>,
     /// Those of the sources.
-    pub levels: Option<Levels<'a>>,
+    pub log_weights: Option<LogWeights<'a>>,
     /// Tokens absorbed elsewhere, and their reference.
     pub carried: Option<&'a [f64]>,
-    pub reference: Level,
+    pub reference: LogWeight,
     pub steps: &'a [Step],
 }
 
@@ -155,7 +152,8 @@ impl<'a, T: Real> Sweep<'a, T> {
         let share = self.steps.len().div_ceil(context.parts()).max(1);
         let stretches: Vec<_> = runs(0..self.steps.len(), share).collect();
         let states = self.first_states(&stretches, context)?;
-        (stretches.into_par_iter().zip(states)).try_for_each(|(stretch, mut state)| {
+        let shares = stretches.into_iter().zip(states);
+        context.executor.try_each(shares, |(stretch, mut state)| {
             let mut worker = self.worker()?;
             let mut targets = targets();
             for index in stretch.clone() {
@@ -163,12 +161,12 @@ impl<'a, T: Real> Sweep<'a, T> {
                 if index > stretch.start {
                     if step.restarts {
                         state.sums.clear();
-                        state.reference = Level::NONE;
+                        state.reference = LogWeight::NONE;
                     }
                     let mut intake = Intake {
                         basis: self.basis,
                         tokens: &mut worker.sources,
-                        weighting: state.admit(self.levels, &step.sources),
+                        weighting: state.admit(self.log_weights, &step.sources),
                         scratch: [&mut worker.space.tile, &mut worker.terms],
                     };
                     intake.add(step.sources.clone(), &mut state.sums, context)?;
@@ -197,7 +195,7 @@ impl<'a, T: Real> Sweep<'a, T> {
             let steps = &self.steps[next..=stretch.start];
             let restart = steps.iter().rposition(|step| step.restarts);
             let (sums, reference) = match (restart, states.last()) {
-                (Some(_), _) => (RunningSum::of_terms::<T>(empty()?)?, Level::NONE),
+                (Some(_), _) => (RunningSum::of_terms::<T>(empty()?)?, LogWeight::NONE),
                 (None, Some(earlier)) => (earlier.sums.try_clone()?, earlier.reference),
                 (None, None) => {
                     let carried = self.carried.map_or_else(empty, copy)?;
@@ -208,7 +206,7 @@ impl<'a, T: Real> Sweep<'a, T> {
             let rows = (steps[restart.unwrap_or(0)..].iter())
                 .map(|step| step.sources.clone())
                 .fold(0..0, joined);
-            let weighting = state.admit(self.levels, &rows);
+            let weighting = state.admit(self.log_weights, &rows);
             (state.sums).add_with(|sums| {
                 absorb(self.basis, self.sources, weighting, rows, sums, context)
             })?;
@@ -225,7 +223,7 @@ impl<'a, T: Real> Sweep<'a, T> {
             sources: Panels::new(self.sources),
             weighted: weighted.collect::<Result<_, _>>()?,
             has_state: false,
-            reference: Level::NONE,
+            reference: LogWeight::NONE,
             space: Space::default(),
             single: SingleSpace::default(),
             terms: Buffer::default(),

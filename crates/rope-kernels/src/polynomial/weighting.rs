@@ -1,31 +1,40 @@
-//! Levels on the polynomial. A token's factor `e^level` multiplies its payload, so it costs no degree.
+//! Log-weights on the polynomial. A token's factor `e^log_weight` multiplies its payload, so it costs no degree.
 //!
-//! A state has a *reference*, at least the highest level in it. Tokens join with `e^(level − reference)`
-//! and read with `e^(level + reference)`. A reader sees all that the state holds, so neither overflows.
+//! A state has a *reference*, at least the highest log-weight in it. Tokens join with `e^(log_weight − reference)`
+//! and read with `e^(log_weight + reference)`. A reader sees all that the state holds, so neither overflows.
 
 use std::f64::consts::LOG2_E;
 use std::ops::Range;
 
-use crate::job::{Level, Levels, Tokens};
-use crate::simd::Buffer;
+use crate::job::{LogWeight, LogWeights, Tokens};
+use crate::scratch::Buffer;
 use crate::{Error, InstructionSet, Real, exp2_shifted};
 
-/// The factors `e^(level − reference)`.
+/// The factors `e^(log_weight − reference)`.
 #[derive(Clone, Copy, Debug)]
 pub struct Weighting<'a> {
     /// Those of the tokens.
-    pub levels: Levels<'a>,
+    pub log_weights: LogWeights<'a>,
     /// That of the state.
-    pub reference: Level,
+    pub reference: LogWeight,
 }
 
 impl<'a> Weighting<'a> {
-    pub(super) fn joining(levels: Option<Levels<'a>>, reference: Level) -> Option<Self> {
-        levels.map(|levels| Self { levels, reference })
+    pub(super) fn joining(
+        log_weights: Option<LogWeights<'a>>,
+        reference: LogWeight,
+    ) -> Option<Self> {
+        log_weights.map(|log_weights| Self {
+            log_weights,
+            reference,
+        })
     }
 
-    pub(super) fn reading(levels: Option<Levels<'a>>, reference: Level) -> Option<Self> {
-        Self::joining(levels, -reference)
+    pub(super) fn reading(
+        log_weights: Option<LogWeights<'a>>,
+        reference: LogWeight,
+    ) -> Option<Self> {
+        Self::joining(log_weights, -reference)
     }
 
     pub(super) fn factors<T: Real>(
@@ -37,10 +46,12 @@ impl<'a> Weighting<'a> {
         instructions.vectorize(
             #[inline(always)]
             || {
-                self.levels.each(
+                self.log_weights.each(
                     rows,
                     #[inline(always)]
-                    |place, level| factors[place] = T::narrow(level.above(self.reference) * LOG2_E),
+                    |place, log_weight| {
+                        factors[place] = T::narrow(log_weight.above(self.reference) * LOG2_E)
+                    },
                 );
             },
         );

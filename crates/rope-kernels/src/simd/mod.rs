@@ -8,7 +8,6 @@
     reason = "counted loops are what unrolls into registers"
 )]
 
-mod buffer;
 mod exp2;
 mod grid;
 mod lanes;
@@ -18,7 +17,6 @@ mod transpose;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-pub(crate) use buffer::Buffer;
 pub(crate) use exp2::{
     cutoff, exp2, exp2_columns, exp2_minus_one, exp2_slice, whole_shift, whole_shifts,
 };

@@ -1,4 +1,4 @@
-//! Windows, segments and levels, with rows that are packed on demand.
+//! Windows, segments and log-weights, with rows that are packed on demand.
 
 use std::f64::consts::LN_2;
 use std::ops::Range;
@@ -7,12 +7,13 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::{Case, Data, FAR_FROM_EXP, assert_within, cases, naive_with_levels};
+use super::{Case, Data, FAR_FROM_EXP, assert_within, cases, naive_with_log_weights};
 use crate::blocking::SHORT_CHUNK;
-use crate::head::Collector;
 use crate::job::{
-    Backward, Job, JobLevels, Level, Levels, Scores, Side, Slice, Source, Span, Spans,
+    Backward, Job, JobLogWeights, LogWeight, LogWeights, RowReader, Scores, Side, Slice, Span,
+    Spans,
 };
+use crate::slices::Collector;
 use crate::{Carried, Context, Error, Expansion, Real};
 
 /// A matrix that is never lent.
@@ -22,7 +23,7 @@ fn copied<T>(entries: &[T], width: usize) -> Copied<'_, T> {
     Copied(Slice { entries, width })
 }
 
-impl<T: Real> Source<T> for Copied<'_, T> {
+impl<T: Real> RowReader<T> for Copied<'_, T> {
     fn width(&self) -> usize {
         self.0.width
     }
@@ -48,30 +49,30 @@ fn spans(case: &Case, visible: &[usize], reach: usize, segment: usize) -> Vec<Sp
     by_token.enumerate().map(&mut span).collect()
 }
 
-/// Levels of keys that wander far, and for each token minus the highest that it sees.
-fn levels(case: &Case, table: &[Span]) -> [Vec<Level>; 2] {
+/// Log-weights of keys that wander far, and for each token minus the highest that it sees.
+fn log_weights(case: &Case, table: &[Span]) -> [Vec<LogWeight>; 2] {
     let mut rng = StdRng::seed_from_u64(case.seed);
-    let mut level = Level::sum(1e18, 0.0);
+    let mut log_weight = LogWeight::sum(1e18, 0.0);
     let mut step = |_| {
         let size = if rng.random_ratio(1, 200) {
             1000.0
         } else {
             1.0
         };
-        level = level.plus(size * rng.random_range(-0.5..0.6));
-        level
+        log_weight = log_weight.plus(size * rng.random_range(-0.5..0.6));
+        log_weight
     };
     let keys: Vec<_> = (0..case.keys).map(&mut step).collect();
-    let top = |span: &Span| -Levels::new(&keys, 1).top(&span.range());
+    let top = |span: &Span| -LogWeights::new(&keys, 1).top(&span.range());
     [table.iter().map(top).collect(), keys]
 }
 
-/// The totals, the three gradients, the shifts, and the sums for levels.
+/// The totals, the three gradients, the shifts, and the sums for log-weights.
 fn run<T: Real>(
     case: &Case,
     data: &Data<T>,
     table: &[Span],
-    levels: Option<&[Vec<Level>; 2]>,
+    log_weights: Option<&[Vec<LogWeight>; 2]>,
     expansion: Option<&Expansion>,
     context: &Context<'_>,
 ) -> Result<[Vec<T>; 6], Error> {
@@ -83,8 +84,8 @@ fn run<T: Real>(
             payload: &copied(&data.v, value_width),
         },
         spans: Spans::new(table, case.group),
-        levels: levels.map(|[queries, keys]| JobLevels {
-            queries: Levels::new(queries, case.group),
+        log_weights: log_weights.map(|[queries, keys]| JobLogWeights {
+            queries: LogWeights::new(queries, case.group),
             keys,
         }),
         scores: Scores::default(),
@@ -93,27 +94,27 @@ fn run<T: Real>(
     };
     let totals = Collector::new(data.w.len(), value_width + 1)?;
     let shifts = Collector::new(case.rows, 1)?;
-    let sink = |rows: Range<usize>, new_totals: &[T], new_shifts: &[T]| {
+    let writer = |rows: Range<usize>, new_totals: &[T], new_shifts: &[T]| {
         totals.add(rows.clone(), new_totals);
         shifts.add(rows, new_shifts);
     };
     match expansion {
-        Some(expansion) => job.polynomial_forward(expansion, Carried::default(), &sink, context),
-        None => job.exact_forward(&sink, context),
+        Some(expansion) => job.polynomial_forward(expansion, Carried::default(), &writer, context),
+        None => job.exact_forward(&writer, context),
     }?;
     let shifts = shifts.finish();
     let queries = Collector::new(data.q.len(), width)?;
     let keys = Collector::new(data.k.len(), width)?;
     let values = Collector::new(data.v.len(), value_width)?;
-    let level_sums = Collector::new(case.keys, 1)?;
+    let log_weight_sums = Collector::new(case.keys, 1)?;
     let pass = Backward {
         cotangents: &copied(&data.w, value_width + 1),
         shifts: &copied(&shifts, 1),
-        query_sink: &|rows, sums| queries.add(rows, sums),
-        key_sink: &|rows, sums| keys.add(rows, sums),
-        value_sink: &|rows, sums| values.add(rows, sums),
-        level_sink: &|rows, sums| level_sums.add(rows, sums),
-        bias_sink: None,
+        query_writer: &|rows, sums| queries.add(rows, sums),
+        key_writer: &|rows, sums| keys.add(rows, sums),
+        value_writer: &|rows, sums| values.add(rows, sums),
+        log_weight_writer: &|rows, sums| log_weight_sums.add(rows, sums),
+        bias_writer: None,
         masses: None,
     };
     match expansion {
@@ -121,7 +122,14 @@ fn run<T: Real>(
         None => job.exact_backward(&pass, context),
     }?;
     let [totals, queries, keys, values] = [totals, queries, keys, values].map(Collector::finish);
-    Ok([totals, queries, keys, values, shifts, level_sums.finish()])
+    Ok([
+        totals,
+        queries,
+        keys,
+        values,
+        shifts,
+        log_weight_sums.finish(),
+    ])
 }
 
 fn check<T: Real>(case: &Case, reach: usize, segment: usize, coefficients: Option<&[f64]>) {
@@ -135,9 +143,12 @@ fn check<T: Real>(case: &Case, reach: usize, segment: usize, coefficients: Optio
             .unwrap()
             .with_single_diagonal(single)
     });
-    let levels = case.seed.is_multiple_of(2).then(|| levels(case, &table));
+    let log_weights = case
+        .seed
+        .is_multiple_of(2)
+        .then(|| log_weights(case, &table));
     let factor = |i: usize, j: usize| {
-        (levels.as_ref()).map_or(1.0, |[queries, keys]| {
+        (log_weights.as_ref()).map_or(1.0, |[queries, keys]| {
             keys[j].above(-queries[i / case.group]).exp()
         })
     };
@@ -147,13 +158,13 @@ fn check<T: Real>(case: &Case, reach: usize, segment: usize, coefficients: Optio
                 case,
                 &data,
                 &table,
-                levels.as_ref(),
+                log_weights.as_ref(),
                 expansion.as_ref(),
                 &context,
             )
         };
         let got = run().unwrap();
-        let [totals, queries, keys, values, shifts, level_sums] = &got;
+        let [totals, queries, keys, values, shifts, log_weight_sums] = &got;
         let weight = |i: usize, j: usize, logit: f64| match coefficients {
             _ if !span(i).range().contains(&j) => 0.0,
             Some(given) if span(i - i % SHORT_CHUNK).range().contains(&j) => {
@@ -161,14 +172,14 @@ fn check<T: Real>(case: &Case, reach: usize, segment: usize, coefficients: Optio
             }
             _ => factor(i, j) * (logit - shifts[i].widen()).exp2(),
         };
-        let [want @ .., of_levels] = naive_with_levels(case.widths, &data, weight);
+        let [want @ .., of_log_weights] = naive_with_log_weights(case.widths, &data, weight);
         let epsilon = match coefficients {
             Some(_) if single => f64::from(f32::EPSILON),
             _ => T::epsilon().widen(),
         };
         assert_within(epsilon, [totals, queries, keys, values], &want, &context);
-        if levels.is_some() {
-            assert_within(epsilon, [level_sums], &[of_levels], &context);
+        if log_weights.is_some() {
+            assert_within(epsilon, [log_weight_sums], &[of_log_weights], &context);
         }
         assert_eq!(Ok(got), run());
     }

@@ -10,7 +10,7 @@ use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::{
-    Context, Error, Expansion, Head, InstructionSet, Real, TokenKernel, exact_backward,
+    Context, Error, Expansion, Head, InstructionSet, Real, RecurrentKernel, exact_backward,
     exact_forward,
 };
 
@@ -102,17 +102,17 @@ fn naive<T: Real>(
     data: &Data<T>,
     weight: impl Fn(usize, usize, f64) -> f64,
 ) -> [Vec<f64>; 4] {
-    let [sums @ .., _] = naive_with_levels(widths, data, weight);
+    let [sums @ .., _] = naive_with_log_weights(widths, data, weight);
     sums
 }
 
 /// Those, and `Σ_i γ_ij`.
-fn naive_with_levels<T: Real>(
+fn naive_with_log_weights<T: Real>(
     [d, dv]: [usize; 2],
     data: &Data<T>,
     weight: impl Fn(usize, usize, f64) -> f64,
 ) -> [Vec<f64>; 5] {
-    let mut levels = vec![0.0; data.k.len() / d];
+    let mut log_weights = vec![0.0; data.k.len() / d];
     let [q, k, v, w] = [&data.q, &data.k, &data.v, &data.w]
         .map(|x| x.iter().map(|x| x.widen()).collect::<Vec<_>>());
     let [mut totals, mut dq, mut dk, mut dvalues] =
@@ -126,7 +126,7 @@ fn naive_with_levels<T: Real>(
                         .map(|c| w[i * (dv + 1) + c] * v[j * dv + c])
                         .sum::<f64>());
             totals[i * (dv + 1) + dv] += p;
-            levels[j] += gamma;
+            log_weights[j] += gamma;
             for c in 0..dv {
                 totals[i * (dv + 1) + c] += p * v[j * dv + c];
                 dvalues[j * dv + c] += p * w[i * (dv + 1) + c];
@@ -137,7 +137,7 @@ fn naive_with_levels<T: Real>(
             }
         }
     }
-    [totals, dq, dk, dvalues, levels]
+    [totals, dq, dk, dvalues, log_weights]
 }
 
 #[track_caller]
@@ -292,7 +292,7 @@ proptest! {
         let expansion = Expansion::new(case.widths, coefficients).unwrap();
         let [want, ..] = naive(case.widths, &data, |_, _, y| coefficients.iter().rfold(0.0, |sum, c| sum * y * LN_2 + c));
         for context in case.contexts() {
-            let mut kernel = TokenKernel::new(&expansion, context.instructions).unwrap();
+            let mut kernel = RecurrentKernel::new(&expansion, context.instructions).unwrap();
             let [mut state, mut remainder] = [(); 2].map(|()| vec![0.0; expansion.state_lengths()[0]]);
             let half = case.keys / 2;
             expansion.absorb_keys(&data.k[..half * width], &data.v[..half * value_width], &mut state, &context).unwrap();

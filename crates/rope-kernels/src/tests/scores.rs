@@ -10,13 +10,13 @@ use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::{Case, Data, assert_close, cases};
-use crate::head::Collector;
-use crate::job::{Backward, Bias, Dropout, Job, PairSource, Scores, Side, Slice, Span, Spans};
+use crate::job::{Backward, Bias, Dropout, Job, PairReader, Scores, Side, Slice, Span, Spans};
+use crate::slices::Collector;
 use crate::{Context, Real};
 
 struct Terms<F>(F);
 
-impl<T: Real, F: Fn(usize, usize) -> f64 + Sync> PairSource<T> for Terms<F> {
+impl<T: Real, F: Fn(usize, usize) -> f64 + Sync> PairReader<T> for Terms<F> {
     fn fill(&self, rows: Range<usize>, keys: Range<usize>, block: &mut [T]) {
         let pairs = rows.flat_map(|i| keys.clone().map(move |j| (i, j)));
         (block.iter_mut().zip(pairs)).for_each(|(term, (i, j))| *term = T::narrow(self.0(i, j)));
@@ -40,7 +40,7 @@ fn run<T: Real>(
             payload: &slice(&data.v, dv),
         },
         spans: Spans::new(&table, 1),
-        levels: None,
+        log_weights: None,
         scores,
         query_rows: 0..case.rows,
         key_rows: 0..case.keys,
@@ -53,15 +53,15 @@ fn run<T: Real>(
         (case.keys, dv),
     ]
     .map(|(rows, width)| Collector::new(rows * width, width).unwrap());
-    let sink = |rows: Range<usize>, new_totals: &[T], new_shifts: &[T]| {
+    let writer = |rows: Range<usize>, new_totals: &[T], new_shifts: &[T]| {
         totals.add(rows.clone(), new_totals);
         shifts.add(rows, new_shifts);
     };
-    job.exact_forward(&sink, context).unwrap();
+    job.exact_forward(&writer, context).unwrap();
     let shifts = shifts.finish();
     let gamma = Mutex::new(vec![T::zero(); case.rows * case.keys]);
     let blocks = AtomicUsize::new(0);
-    let bias_sink = |rows: Range<usize>, keys: Range<usize>, block: &[T]| {
+    let bias_writer = |rows: Range<usize>, keys: Range<usize>, block: &[T]| {
         let mut gamma = gamma.lock().unwrap();
         let places = rows.flat_map(|i| keys.clone().map(move |j| i * case.keys + j));
         places
@@ -75,11 +75,11 @@ fn run<T: Real>(
             entries: &shifts,
             width: 1,
         },
-        query_sink: &|rows, sums| queries.add(rows, sums),
-        key_sink: &|rows, sums| keys.add(rows, sums),
-        value_sink: &|rows, sums| values.add(rows, sums),
-        level_sink: &|_, _| (),
-        bias_sink: scores.bias.map(|_| &bias_sink as _),
+        query_writer: &|rows, sums| queries.add(rows, sums),
+        key_writer: &|rows, sums| keys.add(rows, sums),
+        value_writer: &|rows, sums| values.add(rows, sums),
+        log_weight_writer: &|_, _| (),
+        bias_writer: scores.bias.map(|_| &bias_writer as _),
         masses: None,
     };
     job.exact_backward(&pass, context).unwrap();

@@ -15,7 +15,7 @@ use crate::limits::check_entries;
 use crate::paper::matrix::{check_matrix, check_result, from_faer, from_lowrank, largest, to_faer};
 use crate::paper::rounding::Chains;
 use crate::paper::weights::{LogitBounds, Weights};
-use crate::planner::Approximation;
+use crate::plan::Approximation;
 use crate::{Error, Method, Progress};
 
 /// The matrix `ũ_ij = p(Q_i W_{i−j} K_jᵀ / d)`. Its terms are made when they are used, so memory

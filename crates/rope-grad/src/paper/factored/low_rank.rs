@@ -31,16 +31,16 @@ pub(super) struct Features {
 
 /// Each row turned by its index.
 fn turned(rows: ArrayView2<'_, f64>, rotation: Option<&Rotation>) -> Mat<f64> {
-    let (mut turner, mut turned, mut space) = (
-        rotation.map(Rotation::turner),
+    let (mut rotator, mut turned, mut space) = (
+        rotation.map(Rotation::rotator),
         Mat::zeros(rows.nrows(), rows.ncols()),
         Vec::new(),
     );
     for (position, row) in rows.outer_iter().enumerate() {
         space.clear();
         space.extend(row);
-        if let Some(turner) = &mut turner {
-            turner.turn(position as i64, [&mut space[..]], 1.0);
+        if let Some(rotator) = &mut rotator {
+            rotator.rotate(position as i64, [&mut space[..]], 1.0);
         }
         space
             .iter()
@@ -58,7 +58,7 @@ impl Features {
         polynomial: &ExpPolynomial,
     ) -> Result<Self, Error> {
         let monomials = Monomials::new(q.ncols(), polynomial.degree()).map_err(from_lowrank)?;
-        let rotation = rope.clone().map(Rotation::new);
+        let rotation = rope.as_ref().map(Rotation::new);
         let mut points = [turned(q, rotation.as_ref()), turned(k, rotation.as_ref())];
         let norms = points
             .each_ref()

@@ -15,7 +15,7 @@ use crate::certificate::product;
 use crate::error::ensure;
 use crate::paper::matrix::{column_maxima, from_lowrank, largest};
 use crate::paper::weights::Table;
-use crate::planner::rounded;
+use crate::report::rounded;
 
 pub(in crate::paper) const MAX_MONOMIALS: f64 = (1 << 18) as f64;
 

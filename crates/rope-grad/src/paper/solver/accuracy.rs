@@ -7,7 +7,7 @@ use crate::error::ensure;
 use crate::limits::check_tolerance;
 use crate::paper::bounds::{Parts, Run};
 use crate::paper::route::Router;
-use crate::planner::Approximation;
+use crate::plan::Approximation;
 use crate::{Error, Method, Plan, Precision};
 
 /// The largest `η` that an epsilon may lead to.

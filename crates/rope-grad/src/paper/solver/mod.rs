@@ -16,7 +16,7 @@ use super::{LossGradient, OnSupport, Parameters, Problem, Weights};
 use crate::certificate::{Bound, Errors, Extent, Upper, gamma};
 use crate::error::ensure;
 use crate::limits::{DEFAULT_MEMORY, bytes};
-use crate::planner::Approximation;
+use crate::plan::Approximation;
 use crate::{Attention, Error, Inputs, Method, Plan, Precision, Progress, Report};
 use accuracy::{Accuracy, Route};
 use by_factors::{Chain, by_factors};

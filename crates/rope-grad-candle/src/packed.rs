@@ -1,0 +1,90 @@
+//! A candle operator has three operands. So further tensors are packed behind the values, all
+//! flattened into one.
+
+use candle_core::{Error, Result, Tensor};
+use rope_grad::ndarray::{ArrayView, ArrayView4, ArrayViewD, Dimension};
+use rope_grad::{Gradients, Inputs, Mask, Real};
+
+pub(crate) const KEY_BIAS: usize = 0;
+pub(crate) const LOG_DECAY: usize = 1;
+pub(crate) const SINKS: usize = 2;
+pub(crate) const ATTN_MASK: usize = 3;
+pub(crate) type Optional<T> = [Option<T>; 4];
+
+/// The shapes of the values, and of the tensors behind them.
+pub(crate) struct PackedOperands {
+    values: (usize, usize, usize, usize),
+    shapes: Optional<Vec<usize>>,
+    trains_mask: bool,
+}
+
+fn with_rank<T, D: Dimension>(
+    view: Option<ArrayViewD<'_, T>>,
+) -> Result<Option<ArrayView<'_, T, D>>> {
+    view.map(ArrayView::into_dimensionality)
+        .transpose()
+        .map_err(Error::wrap)
+}
+
+impl PackedOperands {
+    /// The third operand. Without further tensors it is just the values.
+    pub(crate) fn pack(v: Tensor, tensors: &Optional<Tensor>) -> Result<(Tensor, Option<Self>)> {
+        if tensors.iter().all(Option::is_none) {
+            return Ok((v, None));
+        }
+        let packed = Self {
+            values: v.dims4()?,
+            shapes: tensors
+                .each_ref()
+                .map(|tensor| Some(tensor.as_ref()?.dims().to_vec())),
+            trains_mask: tensors[ATTN_MASK].as_ref().is_some_and(Tensor::track_op),
+        };
+        let mut pieces = vec![v.flatten_all()?];
+        for tensor in tensors.iter().flatten() {
+            pieces.push(tensor.to_dtype(v.dtype())?.flatten_all()?);
+        }
+        Ok((Tensor::cat(&pieces, 0)?.contiguous()?, Some(packed)))
+    }
+
+    pub(crate) fn unpack<'a, T>(
+        &self,
+        [q, k]: [ArrayView4<'a, T>; 2],
+        entries: &'a [T],
+    ) -> Result<Inputs<'a, T>> {
+        let values = ArrayView4::from_shape(self.values, entries).map_err(Error::wrap)?;
+        let mut start = values.len();
+        let mut views = Optional::default();
+        for (slot, shape) in views.iter_mut().zip(&self.shapes) {
+            if let Some(shape) = shape {
+                let view =
+                    ArrayViewD::from_shape(&shape[..], &entries[start..]).map_err(Error::wrap)?;
+                start += view.len();
+                *slot = Some(view);
+            }
+        }
+        let [key_bias, log_decay, sinks, mask] = views;
+        let additive = if self.trains_mask {
+            Mask::Trained
+        } else {
+            Mask::Additive
+        };
+        Ok(Inputs::new(q, k, values)
+            .key_bias(with_rank(key_bias)?)
+            .log_decay(with_rank(log_decay)?)
+            .sinks(with_rank(sinks)?)
+            .attn_mask(with_rank(mask)?.map(additive)))
+    }
+
+    /// The gradient of the third operand, which has `length` entries. A fixed mask gets zeros.
+    pub(crate) fn gradient<T: Real>(gradients: Gradients<T>, length: usize) -> Result<Vec<T>> {
+        let mut entries = Vec::new();
+        entries.try_reserve_exact(length).map_err(Error::wrap)?;
+        let (named, _) = gradients.into_named();
+        // Those of the queries and the keys come first.
+        named
+            .skip(2)
+            .for_each(|(_, gradient)| entries.extend(gradient));
+        entries.resize(length, T::zero());
+        Ok(entries)
+    }
+}

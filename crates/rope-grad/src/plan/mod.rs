@@ -1,0 +1,122 @@
+//! What runs on each head: first by the shape alone, which may choose the decoding kernel, and then by the data.
+
+mod approximation;
+mod by_data;
+mod by_shape;
+mod cache;
+mod conditioning;
+mod cost;
+pub(crate) mod gains;
+pub(crate) mod logits;
+mod majorant;
+pub(crate) mod prune;
+pub(crate) mod pruned;
+mod reason;
+mod request;
+pub(crate) mod scaling;
+mod task;
+pub(crate) mod value_range;
+
+use rope_kernels::Expansion;
+
+use crate::certificate::{Norms, Upper};
+use crate::terms::masked_log_weights::MaskedLogWeights;
+use crate::{Error, Plan};
+pub(crate) use approximation::Approximation;
+#[cfg(feature = "paper")]
+pub(crate) use approximation::{out_of_reach, range_for};
+pub(crate) use by_data::by_data;
+pub use by_shape::Demand;
+pub(crate) use by_shape::{DECODE_ROWS, DecodeTasks, by_shape, may_decode};
+pub(crate) use cache::Expansions;
+use gains::Gains;
+pub(crate) use majorant::MASSES;
+use pruned::Pruned;
+pub(crate) use request::{Choice, Request, exact_plan};
+use scaling::HeadScaling;
+pub(crate) use task::{Kernel, Outside, Task, Tasks, whole_head};
+use value_range::ValueRange;
+
+/// All that is decided for one head before a kernel runs. [`Self::task`] cuts it into tasks.
+#[derive(Clone, Debug)]
+pub(crate) struct HeadPlan {
+    pub choice: Choice,
+    pub norms: Norms,
+    /// It is measured only for a polynomial.
+    pub value_range: ValueRange,
+    pub scaling: HeadScaling,
+    /// Present if keys may be skipped.
+    pub pruned: Option<Pruned>,
+    /// Present for gates under a dense mask.
+    pub masked_log_weights: Option<MaskedLogWeights>,
+}
+
+/// The plans as a report gives them.
+pub(crate) fn described(plans: &[HeadPlan]) -> Vec<Plan> {
+    plans.iter().map(|plan| plan.choice.described()).collect()
+}
+
+impl HeadPlan {
+    /// A plan with no centre and no stretch. Heads whose states are added must have equal `gains`.
+    pub(crate) fn new(choice: Choice, norms: Norms, gains: Gains, scale: f64) -> Self {
+        let scaling = HeadScaling {
+            gains: gains.lifted(&norms, &choice.plan),
+            scale,
+            conditioning: None,
+            radii: choice.radii,
+        };
+        Self {
+            choice,
+            norms,
+            value_range: ValueRange::EMPTY,
+            scaling,
+            pruned: None,
+            masked_log_weights: None,
+        }
+    }
+
+    /// The relative error of each weight.
+    pub(crate) fn delta(&self) -> f64 {
+        self.choice.plan.relative_error
+    }
+
+    pub(crate) fn with_value_range(self, value_range: ValueRange) -> Self {
+        Self {
+            value_range: value_range.or_uncentred(&self.norms),
+            ..self
+        }
+    }
+
+    /// How far below a row's highest log-weight the keys are lost in the rounding of this plan. It
+    /// allows for 2³² of them, as a shard has only a part of its sequence.
+    pub(crate) fn margin(&self) -> f64 {
+        let plan = &self.choice.plan;
+        prune::margin(plan.logit_bound, u32::MAX as usize, plan.precision)
+    }
+
+    /// The probability of all keys of a row that lie beyond the [`Self::margin`].
+    pub(crate) fn beyond_margin(&self) -> Upper {
+        Upper::new(self.choice.plan.precision.unit_roundoff()).over(f64::from(u32::MAX / 2))
+            * self.norms.extent.tokens
+    }
+
+    pub(crate) fn expansion(&self) -> Result<&Expansion, Error> {
+        self.choice.expansion.as_deref().ok_or_else(|| {
+            Error::OutOfReach(format!(
+                "only the polynomial method has states, and the plan is {}",
+                self.choice.described()
+            ))
+        })
+    }
+}
+
+/// Calls a function that is generic in `T` and in the type that the plan computes in.
+macro_rules! in_precision {
+    ($plan:expr, $function:ident($($argument:expr),*)) => {
+        match $plan.choice.plan.precision {
+            $crate::Precision::F32 => $function::<_, f32>($($argument),*),
+            $crate::Precision::F64 => $function::<_, f64>($($argument),*),
+        }
+    };
+}
+pub(crate) use in_precision;

@@ -1,0 +1,60 @@
+"""Calls that nothing observes. They skip the dispatcher, which takes longer than a short call."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._arguments import DEFAULTS, GRADIENTS
+from ._bridge import backward_pass, from_native, note_fates, to_native
+from ._operator import backward_op
+from ._prepare import Call, for_schema
+from ._private_api import is_observed
+
+
+def _forward(call: Call) -> dict[str, Tensor]:
+    attention, inputs = to_native(call.tensors, call.settings)
+    return from_native(attention.forward(inputs), call.fates)
+
+
+class _Attention(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, call: Call, *tensors: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+        results = _forward(call)
+        out = results["out"]
+        ctx.save_for_backward(out, results["normalizers"], *tensors)
+        ctx.call = tuple(call.tensors), call.settings, call.fates
+        if "lse" not in results:
+            return out
+        ctx.set_materialize_grads(False)
+        return out, results["lse"]
+
+    @staticmethod
+    def backward(ctx: Any, grad_out: Tensor | None, grad_lse: Tensor | None = None) -> Any:
+        out, normalizers, *saved = ctx.saved_tensors
+        names, settings, fates = ctx.call
+        tensors = dict(zip(names, saved, strict=True))
+        if grad_out is None:
+            grad_out = torch.zeros_like(out)
+        # What did not observe the forward pass may observe this one.
+        if torch.is_grad_enabled() or is_observed(grad_out, out if grad_lse is None else grad_lse):
+            needed = dict(zip(names, ctx.needs_input_grad[1:], strict=True))
+            wanted = [needed.get(name, False) for name in GRADIENTS]
+            arguments = (DEFAULTS | tensors | for_schema(settings)).values()
+            found = backward_op(out, normalizers, grad_out, grad_lse, wanted, *arguments)
+            by_name = dict(zip(GRADIENTS, found, strict=True))
+            if not torch.compiler.is_compiling():
+                note_fates(fates)
+            return None, *[by_name[name] if needed[name] else None for name in names]
+        found = backward_pass(tensors, settings, (out, normalizers), (grad_out, grad_lse), fates)
+        # Autograd drops needless gradients, and brings the others to the types of their inputs.
+        return None, *[found.get(GRADIENTS.get(name, "")) for name in names]
+
+
+def attend_eagerly(call: Call) -> tuple[Tensor, Tensor | None]:
+    """The output and, if it is asked for, the log-sum-exp."""
+    if call.settings["forward_only"]:
+        results = _forward(call)
+        return results["out"], results.get("lse")
+    found = _Attention.apply(call, *call.tensors.values())
+    return found if type(found) is tuple else (found, None)
