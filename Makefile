@@ -23,7 +23,8 @@ SEMVER := target/tools/bin/cargo-semver-checks
 test: test-python test-rust
 
 # The same tests with more cases, longer sequences and longer training.
-test-full: export ROPE_GRAD_TEST_SIZE := 8
+test-full: export ROPE_GRAD_TEST_SIZE ?= 8
+test-full: export PROOFS_SCALE ?= $(ROPE_GRAD_TEST_SIZE)
 test-full: test
 
 # The command and the module are tested with overflow checks on.
@@ -42,7 +43,7 @@ OLDEST := $(TARGET)/oldest
 OLDEST_TESTS := operator contracts decoding gates patterns threads
 test-oldest: build
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/pip install --quiet 'torch==2.5.*' numpy pytest setuptools
+	$(OLDEST)/bin/pip install --quiet 'torch==2.5.*' numpy pytest safetensors setuptools
 	PYTHONPATH=$(abspath python) $(OLDEST)/bin/pytest $(OLDEST_TESTS:%=python/tests/test_%.py)
 
 # The NEON kernels, under emulation. docs/architecture.md says what to install.

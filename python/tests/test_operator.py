@@ -144,7 +144,7 @@ def test_no_tangent_is_dropped(wrap):
             return attention(x, k, v)
 
     layer = Layer()
-    exported = torch.export.export(layer, (q,)).module()
+    exported = torch.export.export(layer, (q,), strict=False).module()
     for function in (layer, exported, lambda x: tangent(lambda y: y * layer(x), q)):
         torch.compiler.reset()
         with pytest.raises(NotImplementedError, match="forward-mode"):

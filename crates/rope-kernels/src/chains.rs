@@ -51,7 +51,7 @@ pub fn panels<T>(rows: usize, widths: [usize; 2]) -> usize {
     rows.div_ceil(query_panel_rows::<T>(widths[0] + widths[1])) + 1
 }
 
-/// A pair's term in the kernel for few queries, until its block is added in `f64`.
+/// A pair's term in the decoding kernel, until its block is added in `f64`.
 pub fn over_decoded_keys() -> f64 {
     DECODE_BLOCK_KEYS as f64
 }

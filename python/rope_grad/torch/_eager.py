@@ -40,7 +40,7 @@ class _Attention(torch.autograd.Function):
         if torch.is_grad_enabled() or is_observed(grad_out, out if grad_lse is None else grad_lse):
             needed = dict(zip(names, ctx.needs_input_grad[1:], strict=True))
             wanted = [needed.get(name, False) for name in GRADIENTS]
-            arguments = (DEFAULTS | tensors | for_schema(settings)).values()
+            arguments = {**DEFAULTS, **tensors, **for_schema(settings)}.values()
             found = backward_op(out, normalizers, grad_out, grad_lse, wanted, *arguments)
             by_name = dict(zip(GRADIENTS, found, strict=True))
             if not torch.compiler.is_compiling():

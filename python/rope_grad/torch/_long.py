@@ -222,10 +222,10 @@ class LongAttention(nn.Module):
         # Unit vectors must not be rounded to the type of an autocast.
         with torch.autocast("cpu", enabled=False):
             if self.local_heads:
-                options = self._local_options() | pattern
+                options = {**self._local_options(), **pattern}
                 outputs.append(attend(*local[:3], log_decay=local.gate, **options))
             if self.global_heads:
-                options = self._global_options() | pattern | {"unit_vectors": True}
+                options = {**self._global_options(), **pattern, "unit_vectors": True}
                 outputs.append(attend(*far[:3], key_bias=far.gate, is_causal=True, **options))
         return self._combine(outputs, x)
 

@@ -39,7 +39,8 @@ class Call(NamedTuple):
 
     def arguments(self) -> dict[str, Any]:
         """All of the operator's, in order."""
-        return DEFAULTS | self.tensors | for_schema(self.settings)
+        # The compiler of PyTorch 2.5 cannot trace `|` on dictionaries.
+        return {**DEFAULTS, **self.tensors, **for_schema(self.settings)}
 
     def note_fates_of(self, out: Tensor) -> None:
         """For passes that know no more of the caller's types than the operator does."""
@@ -59,10 +60,11 @@ class Call(NamedTuple):
         return out, lse if self.leading is None else lse.reshape(out.shape[:-1])
 
 
-def _check_tensor(name: str, tensor: Tensor) -> None:
+def _check_tensor(name: str, tensor: Tensor, main: list[Tensor]) -> None:
+    """Meta tensors are taken if all the `main` ones are so."""
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a tensor, but is {type(tensor).__name__}")
-    if not (tensor.is_cpu or tensor.is_meta):
+    if not (tensor.is_cpu or (tensor.is_meta and all(getattr(x, "is_meta", 0) for x in main))):
         raise ValueError(f"rope_grad runs on the CPU, but {name} is on {tensor.device}")
     if tensor.layout != torch.strided or tensor.is_nested:
         raise TypeError(f"{name} must be a dense tensor")
@@ -106,7 +108,7 @@ def _seed_for_both_passes() -> Tensor:
 def _check_integer(name: str, value: Any, least: int) -> None:
     """The dispatcher's own errors are RuntimeErrors. The size of a traced integer is not known."""
     is_traced = isinstance(value, torch.SymInt) or torch.compiler.is_compiling()
-    if not is_traced or isinstance(value, float | str):
+    if not is_traced or isinstance(value, (float, str)):
         count(name, value, least)
 
 
@@ -186,17 +188,17 @@ def prepare(
     query: Tensor, key: Tensor, value: Tensor, optional: dict[str, Any], settings: dict[str, Any]
 ) -> Call:
     """`optional` tensors may be None. `settings` becomes a part of the result."""
-    given = {"query": query, "key": key, "value": value}
+    main, given = [query, key, value], {"query": query, "key": key, "value": value}
     for name, tensor in given.items():
-        _check_tensor(name, tensor)
+        _check_tensor(name, tensor, main)
     mask = optional["attn_mask"]
     # Its module would take a second to import.
     if type(mask).__name__ == "CausalBias" and min(query.dim(), key.dim()) >= 2:
-        settings |= _for_triangle(mask, settings, query.shape[-2], key.shape[-2])
+        settings.update(_for_triangle(mask, settings, query.shape[-2], key.shape[-2]))
         optional["attn_mask"] = settings.pop("attn_mask", None)
     for name, tensor in optional.items():
         if tensor is not None:
-            _check_tensor(name, tensor)
+            _check_tensor(name, tensor, main)
             given[name] = tensor
     settings["rope"] = recipe_of(settings["rope"])
     is_compiling = torch.compiler.is_compiling()
@@ -211,11 +213,10 @@ def prepare(
         dtype = torch.get_autocast_dtype("cpu")
     settings["input_epsilon"] = max(EPSILONS[query.dtype], EPSILONS[key.dtype], EPSILONS[dtype])
     # Half types are read in place, unless the call computes in f64.
-    main = [query, key, value]
     if working == torch.float64:
         main = [_at_least(tensor, working) for tensor in main]
     main, axes = broadcast(main, "sinks" in given, working)
-    tensors = dict(given, query=main[0], key=main[1], value=main[2])
+    tensors = {**given, "query": main[0], "key": main[1], "value": main[2]}
     if len(tensors) > len(main):
         _fold_terms(tensors, axes, working)
 

@@ -58,10 +58,10 @@ def register(
         matrix = options.get("attn_mask")
         is_fixed = matrix is not None and not matrix.requires_grad
         if method == "polynomial" and is_fixed and options["attn_mask"].shape[2] > 1:
-            options |= as_triangle(options["attn_mask"])
+            options.update(as_triangle(options["attn_mask"]))
         apply_keywords(options, keywords, attention_mask, query, keys)
-        options |= {"scale": scaling, "dropout_p": dropout, "method": method}
-        options |= {"tolerance": tolerance, "logit_bound": logit_bound}
+        options.update({"scale": scaling, "dropout_p": dropout, "method": method})
+        options.update({"tolerance": tolerance, "logit_bound": logit_bound})
         if keys != key.shape[2]:
             key, value = key[:, :, :keys], value[:, :, :keys]
         out = _attend(query, key, value, options)

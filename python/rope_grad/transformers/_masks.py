@@ -151,7 +151,7 @@ def make_mask(**arguments: Any) -> Tensor | None:
     changes: dict[str, Any] = {"allow_is_causal_skip": False, "q_length": 1 if one_row else queries}
     if getattr(arguments.get("config"), "sliding_window", None) is not None:
         changes["allow_is_bidirectional_skip"] = False
-    seen: Tensor | None = masking_utils.sdpa_mask(**arguments | changes)
+    seen: Tensor | None = masking_utils.sdpa_mask(**{**arguments, **changes})
     if seen is None:
         return None
     dtype = arguments.get("dtype", torch.float32)

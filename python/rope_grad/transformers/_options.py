@@ -91,8 +91,8 @@ def read_mask(mask: Tensor | None, causal: bool, query: Tensor, keys: int) -> tu
         pattern, key_mask = read_description(mask)
         options = {"window_size": (pattern.reach,) * 2, "segment_ids": pattern.segment_ids}
         end = key_mask.shape[1]
-        options |= {"key_mask": key_mask, "is_causal": pattern.is_causal}
-        return end, options | {"query_offset": end - queries}
+        options.update({"key_mask": key_mask, "is_causal": pattern.is_causal})
+        return end, {**options, "query_offset": end - queries}
     if is_whole_pattern(mask):
         return keys, _read_matrix(mask, heads, keys)
     end = mask.shape[1]

@@ -1,6 +1,8 @@
 //! A tensor in the type that its owner keeps it in, which may be narrower than that of the arithmetic.
 
-use ndarray::{Dimension, Ix3, Ix4, s};
+use std::ops::Range;
+
+use ndarray::{Axis, Dimension, Ix3, Ix4};
 
 use super::View;
 
@@ -39,11 +41,14 @@ impl<'a, T> Stored<'a, T> {
 
     /// So many heads from `first` on, in one entry of the `batch`.
     pub(crate) fn heads(self, [batch, first]: [usize; 2], count: usize) -> Stored<'a, T, Ix3> {
-        let heads = s![batch, first..first + count, .., ..];
+        fn pick<U>(view: View<'_, U, Ix4>, batch: usize, heads: Range<usize>) -> View<'_, U, Ix3> {
+            (view.index_axis_move(Axis(0), batch)).slice_axis_move(Axis(0), heads.into())
+        }
+        let heads = first..first + count;
         match self {
-            Self::Native(view) => Stored::Native(view.slice_move(heads)),
-            Self::F16(bits) => Stored::F16(bits.slice_move(heads)),
-            Self::Bf16(bits) => Stored::Bf16(bits.slice_move(heads)),
+            Self::Native(view) => Stored::Native(pick(view, batch, heads)),
+            Self::F16(bits) => Stored::F16(pick(bits, batch, heads)),
+            Self::Bf16(bits) => Stored::Bf16(pick(bits, batch, heads)),
         }
     }
 }

@@ -22,7 +22,7 @@ use crate::{Attention, Inputs, Mask, Precision, Real, Report};
 const LOG_KEYS: f64 = 40.0;
 const LOG_RANGE: f64 = 710.0;
 
-/// The kernel for few queries gives way unless each row has a sum of values at least this large.
+/// The decoding kernel gives way unless each row has a sum of values at least this large.
 pub(crate) const LEAST_DECODED: f64 = 1e-15;
 
 /// What all heads of a call share.
@@ -42,7 +42,7 @@ pub(crate) struct Observed {
     pub shift: f64,
     /// The sums of threads or of panels that a gradient is added up from.
     pub joins: usize,
-    /// The saved results may be those of the kernel for few queries.
+    /// The saved results may be those of the decoding kernel.
     pub may_follow_decoding: bool,
 }
 
@@ -78,7 +78,7 @@ impl<'a> Setting<'a> {
         Self::new(head.options, head.inputs)
     }
 
-    /// The errors of the kernel for few queries. Its values have no gain, so it keeps to ordinary ones.
+    /// The errors of the decoding kernel. Its values have no gain, so it keeps to ordinary ones.
     fn of_decoding(&self, norms: &Norms, logit_bound: f64) -> Errors {
         let keys = norms.extent.tokens;
         let kernel = ExactKernel {
@@ -96,7 +96,7 @@ impl<'a> Setting<'a> {
         errors
     }
 
-    /// Enters the bounds of the kernel for few queries, for heads with at most these `norms` and logits.
+    /// Enters the bounds of the decoding kernel, for heads with at most these `norms` and logits.
     pub(crate) fn enter_decoding(
         &self,
         report: &mut Report,

@@ -18,7 +18,7 @@ pub(crate) const ROTATION: f64 = 2.0 * (2.0 + 2.0 + 3.0) + 1.0 + 3.0 + 3.0;
 /// `log₂e` and its products (3), the channel scale on each side (3), the centre (1) and a norm on a sphere (1).
 const SCALING: f64 = 10.0;
 /// The roundings in `f64` from a kernel's sum to a result: a sink, the division, dropout's gain, and the
-/// way back from the frame.
+/// undoing of the scaling.
 const FINISH: f64 = 8.0 + SCALING;
 /// Logits below 2⁻⁷⁶ may be enlarged up to that, and products below it may underflow.
 const LEAST_LOGIT: f64 = 1.0 / (1_u128 << 76) as f64;
@@ -309,7 +309,7 @@ pub(crate) struct ExactKernel {
     pub mask_shift: Option<f64>,
     /// The sums of threads or of panels that a gradient is added up from.
     pub joins: f64,
-    /// For the kernel for few queries, the most sums of blocks that a term passes through.
+    /// For the decoding kernel, the most sums of blocks that a term passes through.
     pub decode_blocks: Option<f64>,
 }
 

@@ -62,16 +62,26 @@ fn sum_over(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
     }
     let (a_blocks, a_rest) = a.as_chunks::<8>();
     let (b_blocks, b_rest) = b.as_chunks::<8>();
+    // Left alone, the compiler sizes its vectors for the last additions, which take two lanes.
+    let sums = match a_blocks.len() {
+        ..4 => sums_by_lane(a_blocks, b_blocks, &term),
+        _ => std::hint::black_box(sums_by_lane(a_blocks, b_blocks, &term)),
+    };
+    let blocks =
+        ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
+    (a_rest.iter().zip(b_rest)).fold(blocks, |sum, (&a, &b)| sum + term(a, b))
+}
+
+#[inline(always)]
+fn sums_by_lane(a: &[[f64; 8]], b: &[[f64; 8]], term: &impl Fn(f64, f64) -> f64) -> [f64; 8] {
     // Adding a negative zero changes nothing, so the compiler drops it.
     let mut sums = [-0.0; 8];
-    for (a, b) in a_blocks.iter().zip(b_blocks) {
+    for (a, b) in a.iter().zip(b) {
         for lane in 0..8 {
             sums[lane] += term(a[lane], b[lane]);
         }
     }
-    let blocks =
-        ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
-    (a_rest.iter().zip(b_rest)).fold(blocks, |sum, (&a, &b)| sum + term(a, b))
+    sums
 }
 
 #[inline(always)]

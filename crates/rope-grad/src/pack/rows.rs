@@ -28,7 +28,7 @@ pub(crate) fn blocks(rows: Range<usize>, width: usize) -> impl Iterator<Item = R
     runs(rows, block_rows(width))
 }
 
-/// Which token each packed row is, and how it turns.
+/// Which token each packed row is, and how it is rotated.
 #[derive(Clone, Copy)]
 pub(crate) struct Order<'a> {
     pub kept: Kept<'a>,
@@ -98,7 +98,7 @@ impl Order<'_> {
         )
     }
 
-    /// Turns `block`, which holds `rows`. A `direction` of −1 applies the transpose.
+    /// Rotates `block`, which holds `rows`. A `direction` of −1 applies the transpose.
     pub(crate) fn rotate(
         &self,
         rotator: &mut Rotator<'_>,

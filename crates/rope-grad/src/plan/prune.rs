@@ -157,7 +157,7 @@ impl Sums {
     }
 }
 
-/// Rows of the kernels' frame, one after another.
+/// Rows as the kernels see them, one after another.
 struct Cursor<'a> {
     source: &'a dyn RowReader<f64>,
     count: usize,
@@ -187,7 +187,7 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// The spans under the rule of norms. `norms` are those of the head before its frame.
+/// The spans under the rule of norms. `norms` are those of the head before its scaling.
 pub(crate) fn by_norms<T: Real>(
     head: &HeadView<'_, T>,
     gates: &Gates,

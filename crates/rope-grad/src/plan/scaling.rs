@@ -1,4 +1,4 @@
-//! The change of frame under which the kernels see a head, and the way back from it.
+//! The scaling under which the kernels see a head, and its inverse.
 //!
 //! With the centre `m` and the channel scale `t` of [`Conditioning`], and the [`Gains`] `a`, `b` and `c`:
 //!

@@ -24,7 +24,7 @@ pub(crate) use checked::{Checked, Incoming};
 pub(crate) use head::{HeadView, Measures};
 pub(crate) use schedule::MaskGroups;
 
-/// From here on, a table of turns saves more than one thread spends on it.
+/// From here on, a table of phasors saves more than one thread spends on it.
 const MANY_HEADS: usize = 8;
 /// More than a head's plan and its entry in the report take, besides its channels.
 const BYTES_FOR_A_HEAD: usize = 3000;

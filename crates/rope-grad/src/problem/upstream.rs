@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use ndarray::{Axis, s};
+use ndarray::Axis;
 use rope_kernels::{Context, List};
 
 use crate::pack::arithmetic::Affine;
@@ -88,7 +88,11 @@ impl<'a, T: Real> Upstream<'a, T> {
             head,
             out: head.like_queries(self.saved.out),
             normalizers: head.like_queries(self.saved.normalizers),
-            shifts: head.like_queries(self.saved.normalizers.slice_move(s![.., .., .., ..1])),
+            shifts: head.like_queries(
+                self.saved
+                    .normalizers
+                    .slice_axis_move(Axis(3), (..1).into()),
+            ),
             grad_out: head.like_queries(self.incoming.out),
             grad_lse: grad_lse.map(|lse| head.like_queries(lse)),
             out_size: self.out_sizes[head.index],

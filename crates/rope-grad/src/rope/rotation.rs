@@ -29,7 +29,7 @@ pub(crate) struct Rotation {
     frequencies: List<Four>,
     /// From `−PERIOD` on. Each is filled when it is first used.
     remainders: [OnceLock<List<Phasors>>; 2 * PERIOD],
-    /// The turns of the first few positions, one after another.
+    /// The phasors of the first few positions, one after another.
     first_phasors: List<Phasors>,
 }
 
@@ -103,14 +103,14 @@ pub(crate) fn sin_cos(position: f64, frequency: f64) -> (f64, f64) {
 /// One thread's place in the sequence.
 pub(crate) struct Rotator<'a> {
     rotation: &'a Rotation,
-    /// The position whose turns `coarse` holds.
+    /// The position whose phasors `coarse` holds.
     start: Option<i64>,
     coarse: List<Phasors>,
     phasors: List<Phasors>,
 }
 
 impl Rotator<'_> {
-    /// Turns the `rows` to `position` if `direction` is 1. With −1 it applies the transpose.
+    /// Rotates the `rows` to `position` if `direction` is 1. With −1 it applies the transpose.
     #[inline(always)]
     pub(crate) fn rotate<'r>(
         &mut self,
@@ -149,7 +149,7 @@ impl Rotator<'_> {
         }
     }
 
-    /// A rotary width `D` of at most 8 has one turn, which stays in registers.
+    /// A rotary width `D` of at most 8 has one set of phasors, which stays in registers.
     #[inline(always)]
     fn rotate_narrow<const D: usize>(
         &mut self,
@@ -206,7 +206,7 @@ impl Rotator<'_> {
     }
 }
 
-/// The turn by the sum of two angles.
+/// The phasors of the sum of two angles.
 #[inline(always)]
 fn added([x_cos, x_sin]: Phasors, [y_cos, y_sin]: Phasors) -> Phasors {
     let mut phasor = Phasors::default();

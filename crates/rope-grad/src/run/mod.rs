@@ -1,4 +1,4 @@
-//! Running the tasks of a plan, and rotating the kernels' sums into results.
+//! Running the tasks of a plan, and turning the kernels' sums into results.
 //!
 //! Every forward kernel gives each row `[Σ u v, Σ u]` and a shift. `finish.rs` merges such rows and divides them.
 

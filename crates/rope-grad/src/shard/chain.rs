@@ -26,7 +26,7 @@ pub(super) struct Ends {
     last: Run,
     /// The sum of the squared lengths of those between.
     inner_squares: f64,
-    /// The first token is a cut, so nothing goes on from the slice before.
+    /// The first token is a reset, so nothing goes on from the slice before.
     sealed: bool,
 }
 

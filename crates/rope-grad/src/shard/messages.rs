@@ -3,7 +3,7 @@
 //! A message has one cell for each head, or two with segments or a decay. A cell is a state of the
 //! kernels. For the backward pass, what the error bounds need follows: a state under the majorant, if
 //! there is one, and [`Columns`]. With gates it
-//! ends in the state's reference, on the sequence's clock; a state of zeros has none.
+//! ends in the state's reference, by the sequence's cumulative decay; a state of zeros has none.
 
 use std::ops::Range;
 

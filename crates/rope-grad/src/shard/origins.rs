@@ -1,7 +1,7 @@
 //! Gates across slices.
 //!
-//! Each slice starts its clock at 0, and so has log-weights of its own. A key's log-weight on the sequence's
-//! clock is lower by the slice's *origin*, the decay of all earlier slices; a query's is higher.
+//! Each slice starts its cumulative decay at 0, and so has log-weights of its own. In the whole sequence
+//! a key's log-weight is lower by the slice's *origin*, the decay of all earlier slices; a query's is higher.
 
 use std::ops::Range;
 
@@ -31,7 +31,7 @@ impl GateSurvey {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct GateOrigin {
     pub origin: LogWeight,
-    /// The highest log-weight that each end sees in other slices, on its own clock.
+    /// The highest log-weight that each end sees in other slices, by its own cumulative decay.
     pub outer_tops: [LogWeight; 2],
 }
 

@@ -56,7 +56,7 @@ struct Past {
     heads: Heads,
     input: Precision,
     gating: Gating,
-    /// With the norms and the spread of all tokens so far.
+    /// With the norms and the value range of all tokens so far.
     plans: List<HeadPlan>,
     states: States,
     /// The largest entry of any row returned so far.
@@ -68,7 +68,7 @@ struct Past {
 #[derive(Debug)]
 struct States {
     sums: RunningSum,
-    /// On a clock that stands at 0 now.
+    /// With the cumulative decay taken as 0 now.
     references: Vec<LogWeight>,
 }
 

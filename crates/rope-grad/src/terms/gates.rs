@@ -9,21 +9,23 @@
 
 use std::ops::Range;
 
-use ndarray::{ArrayView1, ArrayView3, s};
-use rope_kernels::job::{JobLogWeights, LogWeight, LogWeights, Span};
+use rope_kernels::job::{JobLogWeights, LogWeight, LogWeights, Span, runs};
 use rope_kernels::{List, two_sum};
 
-use crate::attention::{Heads, line_of};
+use crate::attention::Heads;
 use crate::error::ensure;
 use crate::memory::with_room;
+use crate::pack::arithmetic::{all_finite, largest_size};
 use crate::pack::kept::Kept;
 use crate::pattern::visibility::VisibleKeys;
-use crate::terms::pair_bias::term_of;
-use crate::{Attention, Error, Inputs, Mask, Real};
+use crate::terms::lines::Line;
+use crate::{Attention, Error, Inputs, Real};
 
 /// Gates from here down are resets. The cumulative decay then keeps nine decimals at any length that is allowed.
 const RESET: f64 = -((1_u64 << 40) as f64);
 const NAME: &str = "the gates";
+/// The tokens that are read at a time, so that most loops over them become vectors.
+const BLOCK: usize = 128;
 
 /// The gates of one head.
 pub(crate) struct Gates {
@@ -51,60 +53,12 @@ pub(crate) struct Gates {
     earlier: (usize, LogWeight),
 }
 
-/// Where head `index` of a call lies in a tensor of gates.
-pub(crate) fn place_in(shape: &[usize], heads: Heads, index: usize) -> [usize; 2] {
-    let count = heads.in_an_entry();
-    [
-        (index / count).min(shape[0] - 1),
-        index % count * shape[1] / count,
-    ]
-}
-
-/// One head's gates, by token. Absent ones are zero.
-struct Line<'a, T> {
-    entries: Option<ArrayView1<'a, T>>,
-    place: [usize; 2],
-}
-
-impl<'a, T: Real> Line<'a, T> {
-    fn new(tensor: Option<ArrayView3<'a, T>>, heads: Heads, index: usize) -> Self {
-        let place = tensor.map_or([0; 2], |all| place_in(all.shape(), heads, index));
-        let entries = tensor.map(|all| all.slice_move(s![place[0], place[1], ..]));
-        Self { entries, place }
-    }
-
-    #[inline(always)]
-    fn at(&self, token: usize) -> f64 {
-        (self.entries.as_ref()).map_or(0.0, |line| line[token.min(line.len() - 1)].widen())
-    }
-
-    fn index(&self, token: usize) -> Vec<usize> {
-        let last = self.entries.map_or(0, |line| line.len() - 1);
-        vec![self.place[0], self.place[1], token.min(last)]
-    }
-}
-
-/// One head's row of a mask that is the same for all queries.
-enum MaskLine<'a, T> {
-    Flags(ArrayView1<'a, bool>),
-    Terms(ArrayView1<'a, T>),
-}
-
-impl<'a, T: Real> MaskLine<'a, T> {
-    fn new(mask: Mask<'a, T>, heads: Heads, index: usize) -> Self {
-        let [batch, head] = place_in(&mask.shape(), heads, index);
-        match mask {
-            Mask::Boolean(all) => Self::Flags(line_of(all, [batch, head, 0])),
-            Mask::Additive(all) | Mask::Trained(all) => Self::Terms(line_of(all, [batch, head, 0])),
-        }
-    }
-
-    fn at(&self, token: usize) -> f64 {
-        match self {
-            Self::Flags(line) => term_of(line[token.min(line.len() - 1)]),
-            Self::Terms(line) => line[token.min(line.len() - 1)].widen(),
-        }
-    }
+/// The cumulative decay at each token of a block, as a rounded sum and what that sum has lost.
+struct Decays {
+    sums: [f64; BLOCK],
+    remainders: [f64; BLOCK],
+    /// Both, after the latest token.
+    latest: [f64; 2],
 }
 
 impl Gates {
@@ -116,11 +70,9 @@ impl Gates {
         index: usize,
         visible: VisibleKeys<'_>,
     ) -> Result<Self, Error> {
-        let bias = Line::new(inputs.key_bias, heads, index);
-        let decay = Line::new(inputs.log_decay, heads, index);
-        let mask = inputs
-            .mask_by_key()
-            .map(|mask| MaskLine::new(mask, heads, index));
+        let bias = Line::of_gates(inputs.key_bias, heads, index);
+        let decay = Line::of_gates(inputs.log_decay, heads, index);
+        let mask = Line::of_mask(inputs.mask_by_key(), heads, index);
         let needs_logits = options.return_lse || inputs.sinks.is_some();
         let timed = usize::from(needs_logits && inputs.log_decay.is_some());
         let slots = options.query_offset..options.query_offset + timed * visible.spans.len();
@@ -137,60 +89,33 @@ impl Gates {
             visible_pairs: pairs(visible.spans.iter().copied()),
             earlier: (0, LogWeight::NONE),
         };
-        // No query sees past a reset at or before the first of them.
-        let first_seen = (visible.reach.start..visible.reach.end.min(slots.start + 1))
-            .rfind(|&token| decay.at(token) <= RESET)
-            .unwrap_or(0);
-        let mut cumulative_decay = 0.0;
-        let mut remainder = 0.0;
-        let mut packed_index = 0;
-        for token in visible.reach.range() {
-            let gate = decay.at(token);
-            ensure!(
-                gate <= 0.0,
-                Setting,
-                "log_decay must be at most 0, but is {gate} at {:?}",
-                decay.index(token)
-            );
-            if gate > RESET {
-                let (sum, error) = two_sum(cumulative_decay, gate);
-                cumulative_decay = sum;
-                remainder += error;
-                gates.note([0.0, remainder]);
-            } else {
-                gates.resets.push(token);
-            }
-            if slots.contains(&token) {
-                gates
-                    .cumulative_decays
-                    .push(LogWeight::sum(cumulative_decay, remainder));
-            }
-            if packed_index == visible.keys.count() || visible.keys.token(packed_index) != token {
-                continue;
-            }
-            let of_mask = mask.as_ref().map_or(0.0, |mask| mask.at(token));
-            let (term, rest) = match of_mask == f64::NEG_INFINITY || token < first_seen {
-                true => (f64::NEG_INFINITY, 0.0),
-                false => two_sum(bias.at(token), of_mask),
-            };
-            if term.is_finite() {
-                let log_weight = LogWeight::sum(term, -cumulative_decay).plus(rest - remainder);
-                gates.note([term, rest]);
-                gates.note(log_weight.parts());
-                gates.keys.push(log_weight);
-                gates.list.iter_mut().for_each(|list| list.push(token));
-            } else if term != f64::NEG_INFINITY {
-                let index = bias.index(token);
-                let tensor = "key_bias";
-                return Err(Error::NotFinite { tensor, index });
-            } else if gates.list.is_none() {
-                let mut list = with_room(NAME, visible.keys.count())?;
-                list.extend((0..packed_index).map(|packed_index| visible.keys.token(packed_index)));
-                gates.list = Some(list);
-            }
-            packed_index += 1;
-        }
-        gates.elapsed = LogWeight::sum(cumulative_decay, remainder);
+        let mut decays = Decays {
+            sums: [0.0; BLOCK],
+            remainders: [0.0; BLOCK],
+            latest: [0.0; 2],
+        };
+        options.instructions.vectorize(
+            #[inline(always)]
+            || {
+                // No query sees past a reset at or before the first of them.
+                let before = visible.reach.start..visible.reach.end.min(slots.start + 1);
+                let first_seen = last_reset(&decay, before).unwrap_or(0);
+                for tokens in runs(visible.reach.range(), BLOCK) {
+                    if !decay.is_absent() {
+                        gates.add_decays(&decay, tokens.clone(), &slots, &mut decays)?;
+                    }
+                    gates.add_keys(
+                        [&bias, &mask],
+                        visible.keys,
+                        tokens,
+                        first_seen,
+                        &mut decays,
+                    )?;
+                }
+                Ok::<(), Error>(())
+            },
+        )?;
+        gates.elapsed = LogWeight::sum(decays.latest[0], decays.latest[1]);
         if gates.list.is_some() || !gates.resets.is_empty() {
             gates.spans = Some(gates.narrowed_spans(visible, options.query_offset)?);
         }
@@ -198,14 +123,132 @@ impl Gates {
         Ok(gates)
     }
 
+    /// Carries the cumulative decay over a block of `tokens`, and keeps that of the `slots`.
     #[inline(always)]
-    fn note(&mut self, parts: [f64; 2]) {
-        for (largest, part) in self.largest_parts.iter_mut().zip(parts) {
-            *largest = if part.abs() > *largest {
-                part.abs()
+    fn add_decays<T: Real>(
+        &mut self,
+        decay: &Line<'_, T>,
+        tokens: Range<usize>,
+        slots: &Range<usize>,
+        decays: &mut Decays,
+    ) -> Result<(), Error> {
+        let sums = &mut decays.sums[..tokens.len()];
+        let remainders = &mut decays.remainders[..tokens.len()];
+        decay.read(Kept::all(tokens.end), tokens.clone(), sums);
+        let is_ordinary = |gate: f64| (gate <= 0.0) & (gate > RESET);
+        if !sums.iter().fold(true, |all, &gate| all & is_ordinary(gate)) {
+            for (token, gate) in tokens.clone().zip(&mut *sums) {
+                ensure!(
+                    *gate <= 0.0,
+                    Setting,
+                    "log_decay must be at most 0, but is {gate} at {:?}",
+                    decay.index(token)
+                );
+                if *gate <= RESET {
+                    self.resets.push(token);
+                    *gate = 0.0;
+                }
+            }
+        }
+        let [mut sum, mut remainder] = decays.latest;
+        for (entry, lost) in sums.iter_mut().zip(&mut *remainders) {
+            let error;
+            (sum, error) = two_sum(sum, *entry);
+            remainder += error;
+            (*entry, *lost) = (sum, remainder);
+        }
+        decays.latest = [sum, remainder];
+        self.note([&[], remainders]);
+        for slot in slots.start.max(tokens.start)..slots.end.min(tokens.end) {
+            let place = slot - tokens.start;
+            (self.cumulative_decays).push(LogWeight::sum(sums[place], remainders[place]));
+        }
+        Ok(())
+    }
+
+    /// Adds the log-weights of the `visible` keys among a block of `tokens`, unless they are dropped.
+    #[inline(always)]
+    fn add_keys<T: Real>(
+        &mut self,
+        [bias, mask]: [&Line<'_, T>; 2],
+        visible: Kept<'_>,
+        tokens: Range<usize>,
+        first_seen: usize,
+        Decays {
+            sums, remainders, ..
+        }: &mut Decays,
+    ) -> Result<(), Error> {
+        let packed = visible.packed_index(tokens.start)..visible.packed_index(tokens.end);
+        let mut count = packed.len();
+        if count == 0 {
+            return Ok(());
+        }
+        let [mut terms, mut rests] = [[0.0; BLOCK]; 2];
+        bias.read(visible, packed.clone(), &mut terms[..count]);
+        mask.read(visible, packed.clone(), &mut rests[..count]);
+        for (term, rest) in terms[..count].iter_mut().zip(&mut rests) {
+            let sum = two_sum(*term, *rest);
+            (*term, *rest) = if *rest == f64::NEG_INFINITY {
+                (*rest, 0.0)
             } else {
-                *largest
+                sum
             };
+        }
+
+        if count == tokens.len() && tokens.start >= first_seen && all_finite(&terms[..count]) {
+            self.list
+                .iter_mut()
+                .for_each(|list| list.extend(tokens.clone()));
+        } else {
+            count = 0;
+            for (from, index) in packed.enumerate() {
+                let token = visible.token(index);
+                if token < first_seen || terms[from] == f64::NEG_INFINITY {
+                    self.start_list(visible, index)?;
+                } else if terms[from].is_finite() {
+                    let place = token - tokens.start;
+                    (terms[count], rests[count]) = (terms[from], rests[from]);
+                    (sums[count], remainders[count]) = (sums[place], remainders[place]);
+                    self.list.iter_mut().for_each(|list| list.push(token));
+                    count += 1;
+                } else {
+                    let (tensor, index) = ("key_bias", bias.index(token));
+                    return Err(Error::NotFinite { tensor, index });
+                }
+            }
+        }
+
+        let (highs, lows) = (&mut terms[..count], &mut rests[..count]);
+        self.note([highs, lows]);
+        for key in 0..count {
+            let log_weight =
+                LogWeight::sum(highs[key], -sums[key]).plus(lows[key] - remainders[key]);
+            [highs[key], lows[key]] = log_weight.parts();
+        }
+        self.note([highs, lows]);
+        let first = self.keys.len();
+        self.keys.resize(first + count, LogWeight::ZERO);
+        for (key, (&high, &low)) in self.keys[first..].iter_mut().zip(highs.iter().zip(&*lows)) {
+            *key = LogWeight::from_parts([high, low]);
+        }
+        Ok(())
+    }
+
+    /// Lists the keys before the first that is `dropped`.
+    #[inline(always)]
+    fn start_list(&mut self, visible: Kept<'_>, dropped: usize) -> Result<(), Error> {
+        if self.list.is_none() {
+            let mut list = with_room(NAME, visible.count())?;
+            list.extend((0..dropped).map(|index| visible.token(index)));
+            self.list = Some(list);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn note(&mut self, parts: [&[f64]; 2]) {
+        for (largest, parts) in self.largest_parts.iter_mut().zip(parts) {
+            *largest = largest_size(&[*largest, largest_size(parts)]);
         }
     }
 
@@ -286,6 +329,20 @@ impl Gates {
     }
 }
 
+#[inline(always)]
+fn last_reset<T: Real>(decay: &Line<'_, T>, tokens: Range<usize>) -> Option<usize> {
+    let mut gates = [0.0; BLOCK];
+    let mut last = None;
+    for block in runs(tokens, BLOCK).take_while(|_| !decay.is_absent()) {
+        let gates = &mut gates[..block.len()];
+        decay.read(Kept::all(block.end), block.clone(), gates);
+        if gates.iter().fold(false, |any, &gate| any | (gate <= RESET)) {
+            last = (gates.iter().rposition(|&gate| gate <= RESET)).map(|place| block.start + place);
+        }
+    }
+    last
+}
+
 fn pairs(spans: impl IntoIterator<Item = Span>) -> f64 {
     let lengths = spans
         .into_iter()
@@ -294,28 +351,41 @@ fn pairs(spans: impl IntoIterator<Item = Span>) -> f64 {
 }
 
 /// Minus the highest log-weight in each span, by a queue of the keys that no later one has passed.
+/// Keys from the last span's start on never leave, so only their highest is kept.
 fn negated_tops(keys: &[LogWeight], spans: &[Span]) -> Result<List<LogWeight>, Error> {
-    let mut tops = with_room(NAME, spans.len())?;
-    let mut queue: List<usize> = with_room(NAME, keys.len())?;
     let last_start = spans.last().map_or(0, |span| span.start);
+    let mut tops = with_room(NAME, spans.len())?;
+    let mut queue: List<usize> = with_room(NAME, last_start)?;
+    let mut lasting = LogWeight::NONE;
     let mut front = 0;
     let mut next = 0;
     for span in spans {
-        for key in next.max(span.start)..span.end {
-            let never_leaves = |&top: &usize| top >= last_start && keys[top] >= keys[key];
-            if queue.get(front).is_some_and(never_leaves) {
-                continue;
-            }
+        let first = next.max(span.start);
+        for key in first..span.end.min(last_start) {
             while queue.len() > front && keys[queue[queue.len() - 1]] <= keys[key] {
                 queue.pop();
             }
             queue.push(key);
         }
+        // Under a decay the latest key is often the highest. A branch, unlike a select, then costs nothing.
+        for &key in keys[first.max(last_start).min(span.end)..span.end]
+            .iter()
+            .rev()
+        {
+            if key > lasting {
+                std::hint::black_box(());
+                lasting = key;
+            }
+        }
         next = span.end;
         while queue.get(front).is_some_and(|&key| key < span.start) {
             front += 1;
         }
-        tops.push(queue.get(front).map_or(LogWeight::NONE, |&key| -keys[key]));
+        tops.push(
+            -queue
+                .get(front)
+                .map_or(lasting, |&key| lasting.max(keys[key])),
+        );
     }
     Ok(tops)
 }

@@ -6,6 +6,7 @@
 
 pub(crate) mod dropout;
 pub(crate) mod gates;
+pub(crate) mod lines;
 pub(crate) mod masked_log_weights;
 pub(crate) mod pair_bias;
 pub(crate) mod sink_logits;

@@ -16,10 +16,16 @@ use scores::{ScoreSums, Scores};
 
 pub const NAMES: [&str; 4] = ["out", "grad_q", "grad_k", "grad_v"];
 
+/// `make test-full` multiplies the cases of properties, and the longest lengths, by this.
+pub fn test_size() -> usize {
+    let size = std::env::var("ROPE_GRAD_TEST_SIZE");
+    size.map_or(1, |size| size.parse().expect("the size is a whole number"))
+}
+
 pub fn config(cases: u32) -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(7);
     proptest::test_runner::Config {
-        cases,
+        cases: cases * test_size() as u32,
         max_shrink_iters: 30,
         rng_seed,
         failure_persistence: None,

@@ -52,7 +52,7 @@ pub struct Side<'a, T> {
     pub payload: &'a dyn RowReader<T>,
 }
 
-/// The rows of a source that were last asked for. Asking for a part of them again is free.
+/// The rows of a reader that were last asked for. Asking for a part of them again is free.
 pub(crate) struct Panel<'a, T> {
     reader: &'a dyn RowReader<T>,
     rows: Range<usize>,

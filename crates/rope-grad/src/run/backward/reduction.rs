@@ -6,7 +6,7 @@ use rope_kernels::List;
 use crate::attention::Heads;
 use crate::certificate::{Upper, gamma};
 use crate::memory::{entries_of, zero_list, zeros};
-use crate::terms::gates::place_in;
+use crate::terms::lines::place_in;
 use crate::{Error, Precision, Real};
 
 /// A gradient, and the number of terms in each of its entries.

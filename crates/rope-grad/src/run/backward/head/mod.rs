@@ -1,15 +1,17 @@
-//! The backward pass of one head: its gains, its kernels, the way back from their frame, and its bounds.
+//! The backward pass of one head: its gains, its kernels, the undoing of their scaling, and its bounds.
+
+mod rows;
 
 use std::ops::Range;
 
-use rope_kernels::job::{Backward, Masses, PairWriter, RowReader, Slice, entries};
+use rope_kernels::job::{Backward, Masses, PairWriter, entries};
 use rope_kernels::{Buffer, Carried, Context, List, chains};
 
+use self::rows::write_rows;
 use super::decay::{Anchors, DecayWindow};
-use super::row_sums::RowSums;
 use crate::attention::{ByOperand, Operand};
-use crate::bounds::gradients::{BoundInputs, Decay};
-use crate::bounds::{Observed, Setting};
+
+use crate::bounds::Observed;
 use crate::certificate::{Bound, Upper, UpstreamSize, gamma};
 use crate::factor::Factor;
 use crate::memory::{with_room, zero_list};
@@ -21,7 +23,7 @@ use crate::plan::gains::BackwardGains;
 use crate::plan::logits::Logits;
 use crate::plan::pruned::Pruned;
 use crate::plan::scaling::{HeadScaling, Unscale};
-use crate::plan::{HeadPlan, Kernel, Task, in_precision, may_decode, prune};
+use crate::plan::{HeadPlan, Kernel, Task, in_precision, prune};
 use crate::problem::HeadView;
 use crate::problem::cotangents::Cotangents;
 use crate::problem::upstream::UpstreamRows;
@@ -376,135 +378,4 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
     fn largest_shift(&self) -> f64 {
         self.upstream.shifts.size(self.context).entry
     }
-}
-
-fn write_rows<T: Real, W: Real>(
-    pass: &Pass<'_, '_, T>,
-    [q, k, v]: &mut [&mut [T]; 3],
-) -> Result<HeadResult, Error> {
-    let Pass { head, plan, .. } = *pass;
-    let setting = Setting::of(head);
-    let stored = setting.stored;
-    let is_exact = plan.choice.expansion.is_none();
-    let width = head.v.width();
-    let mut storing = plan.storing_error(&setting);
-    let bearable = if is_exact {
-        2.0 * stored.unit_roundoff()
-    } else {
-        plan.bearable_rounding()
-    };
-    let saved = (pass.upstream.out).mapped(Affine::uniform(plan.scaling.gains.value));
-    let recomputed;
-    // A shard has sent its queries to others already, with the saved output in them.
-    let out: &dyn RowReader<f64> = if storing.get() > bearable && pass.carried.is_none() {
-        storing = Upper::ZERO;
-        recomputed = pass.recomputed_output::<W>()?;
-        &Slice {
-            entries: &recomputed,
-            width,
-        }
-    } else {
-        &saved
-    };
-
-    let cotangents = Cotangents {
-        upstream: &pass.upstream,
-        out,
-        gain: pass.gain,
-        value_gain: plan.scaling.gains.value,
-    };
-    let mut rows = RowSums::new(head, &cotangents, pass.sinks.as_ref())?;
-    let queries = Output::new(q, head.q.width(), head.q.order);
-    let keys = Output::new(k, head.k.width(), head.k.order);
-    let values = Output::new(v, width, head.v.order);
-    let gradients = [&keys, &values];
-    let order = head.k.order.packed();
-    let mut log_weights = zero_list(
-        Operand::KeyBias.gradient(),
-        head.gates.map_or(0, |_| order.rows().len()),
-    )?;
-    let mut masses = zero_list(
-        "the error bounds",
-        usize::from(pass.sums_masses()) * order.rows().len(),
-    )?;
-    let by_key = [&mut log_weights, &mut masses].map(|sums| Output::new(sums, 1, order));
-    let mut panels = if is_exact { pass.panels::<W>() } else { 0 };
-    let anchors;
-    let stays_short = panels <= MOST_PANELS || stored == Precision::F64;
-    if size_of::<W>() == size_of::<T>() && stays_short || plan.narrows_sums(stored) {
-        anchors = pass.sum::<W, T>(
-            &cotangents,
-            &rows.of_keys,
-            &queries,
-            gradients,
-            by_key.each_ref(),
-        )?;
-        pass.finish(gradients, gradients);
-    } else {
-        let mut key_sums = zero_list(Operand::K.gradient(), order.rows().len() * keys.width)?;
-        let mut value_sums = zero_list(Operand::V.gradient(), order.rows().len() * width)?;
-        let sums = [
-            &Output::new(&mut key_sums, keys.width, order),
-            &Output::new(&mut value_sums, width, order),
-        ];
-        anchors = pass.sum::<W, f64>(
-            &cotangents,
-            &rows.of_keys,
-            &queries,
-            sums,
-            by_key.each_ref(),
-        )?;
-        if size_of::<W>() < size_of::<f64>() {
-            // All those sums together round less than once in `f32`.
-            panels = 1;
-        }
-        pass.finish(sums, gradients);
-    }
-    let [of_q, of_k, of_v] = [
-        queries.checked_size(Operand::Q.gradient())?,
-        keys.checked_size(Operand::K.gradient())?,
-        values.checked_size(Operand::V.gradient())?,
-    ];
-    drop(by_key);
-    let observed = Observed {
-        joins: panels.max(pass.context.threads),
-        may_follow_decoding: may_decode(head.options, head.inputs),
-        ..Observed::of_shifts(Logits::new(head, plan), || pass.largest_shift())
-    };
-    let certificate = plan.for_backward(&setting, observed, pass.carried.is_some(), storing);
-    let out_norm = Upper::new(certificate.value_norm).grown(certificate.blur());
-    let bound_inputs = BoundInputs {
-        plan,
-        tasks: pass.tasks,
-        cotangents: &cotangents,
-        certificate,
-        carried: pass.carried,
-        decay: pass.decay_window.as_ref().map(|decay_window| Decay {
-            overlap: decay_window.overlap(),
-            anchor_gap: anchors.iter().map(Anchors::longest).max().unwrap_or(0)
-                * head.q.order.group,
-        }),
-        masses: pass
-            .sums_masses()
-            .then(|| pass.columns_of::<W>(&masses, out_norm)),
-        sink_columns: rows.sink_columns,
-        rotation: (head.options.rope.as_ref()).map_or(1.0, |rope| rope.attention_factor().max(1.0)),
-    };
-    let bounds = bound_inputs.bounds(pass.context)?;
-    let [of_bias, of_decay] = pass.gate_gradients(&log_weights, &rows.of_keys, &anchors)?;
-    pass.gamma_gain().recip().apply(&mut rows.of_sinks);
-    Ok(HeadResult {
-        sizes: ByOperand::from_fn(|operand| match operand {
-            Operand::Q => Some(of_q),
-            Operand::K => Some(of_k),
-            Operand::V => Some(of_v),
-            _ => None,
-        }),
-        sinks: rows.of_sinks,
-        has_overflowed: false,
-        bounds,
-        observed,
-        of_bias,
-        of_decay,
-    })
 }
