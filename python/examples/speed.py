@@ -10,11 +10,12 @@ import output
 import torch
 from byte_model import WIDTH, ByteModel, read_text, train
 from rivals import HEAD_WIDTH, pytorch_attention
-from rope_grad.torch import LongAttention, attention
+from rope_grad.torch import LongAttention, attention, last_report
 from torch import Tensor, nn
 from tqdm import tqdm
 
 ROUNDS = 3
+METHODS_RUN: set[str] = set()
 
 
 def seconds_of(forward: Callable[[], Tensor], least: float) -> float:
@@ -46,6 +47,8 @@ def on_the_polynomial(query: Tensor, key: Tensor, value: Tensor, **options: Any)
     """At a length that PyTorch's masks allow, global heads might otherwise run exactly."""
     options.setdefault("method", "polynomial")
     out: Tensor = attention(query, key, value, **options)
+    if report := last_report():
+        METHODS_RUN.update(report.methods)
     return out
 
 
@@ -92,6 +95,7 @@ def main() -> None:
         curves.append(list(tqdm(learning, "training", steps, leave=False)))
     apart = max(abs(a / b - 1) for a, b in zip(*curves, strict=True))
     print(f"Over {steps} steps, the two losses differ by at most {apart:.1e}, relatively.")
+    print(f"Ours ran on these methods: {', '.join(sorted(METHODS_RUN))}.")
     save(times, curves, options.output)
 
 

@@ -1,7 +1,7 @@
 """The one table of attention's arguments.
 
 The torch operators' schemas, saved tensors, fake shapes and gradient slots all follow from it, as
-does what the native module is handed. Exported programs record those schemas, so these rows and their
+does what the native module is handed. Exported programs record those schemas, so the rows and their
 order are fixed.
 """
 

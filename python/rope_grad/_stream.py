@@ -80,7 +80,7 @@ class Stream:
                 # The first tokens show what type they were stored in, and how wide they are.
                 options = options | {"input_epsilon": stored_epsilon(*arrays[:2])}
                 stream = self._empty(options, queries.shape[-1])
-            out = stream.push(inputs, self._threads)
+            out, stream = stream.pushed(inputs, self._threads)
             self._options, self._batch, self._native = options, len(queries), stream
         return out.reshape(out.shape[4 - arrays[0].ndim :])
 
@@ -92,9 +92,10 @@ class Stream:
         return fork
 
     def __copy__(self) -> "Stream":
+        """A push replaces the native stream, so forks can share it."""
         fork = object.__new__(type(self))
         with self._turn:
-            vars(fork).update(vars(self), _turn=threading.Lock(), _native=self._native.fork())
+            vars(fork).update(vars(self), _turn=threading.Lock())
         return fork
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Stream":
@@ -135,18 +136,15 @@ class Stream:
     @property
     def position(self) -> int:
         """The number of tokens taken so far."""
-        with self._turn:
-            return self._native.position()
+        return self._native.position()
 
     @property
     def state_bytes(self) -> int:
         """The size of the state. It grows only once, if gates for each query head come later."""
-        with self._turn:
-            return self._native.state_bytes()
+        return self._native.state_bytes()
 
     @property
     def report(self) -> Report | None:
         """The plan, and the bound on every row so far."""
-        with self._turn:
-            report = self._native.report()
+        report = self._native.report()
         return None if report is None else parse_report(report)

@@ -9,7 +9,7 @@ import reference
 import rope_grad
 import torch
 from rope_grad.torch import attention, last_report
-from rope_grad.torch._prepare import prepare
+from rope_grad.torch._prepare import by_kind, prepare
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.attention.bias import causal_lower_right, causal_upper_left
 from torch.nn.functional import scaled_dot_product_attention
@@ -147,7 +147,7 @@ def test_opcheck_with_every_slot_in_use():
         "softcap": 2.0,
         "dropout_p": 0.2,
     }
-    arguments = tuple(prepare(q, k, v, options).arguments.values())
+    arguments = tuple(prepare(q, k, v, *by_kind(options)).arguments().values())
     assert set(torch.library.opcheck(torch.ops.rope_grad.attend, arguments).values()) == {"SUCCESS"}
 
 

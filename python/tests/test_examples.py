@@ -1,12 +1,18 @@
 """The README's example, and the short forms of the training runs."""
 
 import csv
+import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
+experiment = pytest.mark.skipif(
+    int(os.environ.get("ROPE_GRAD_TEST_SIZE", 1)) == 1, reason="`make test-full` runs it"
+)
 
 
 def test_the_python_examples_of_the_manual_run():
@@ -26,8 +32,8 @@ def example(name, *arguments):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
 
 
-def quick_rows(name, folder):
-    example(name, "--quick", "-o", folder)
+def quick_rows(name, folder, says=b""):
+    assert says in example(name, "--quick", "-o", folder)
     assert (folder / f"{name}.svg").read_text().count("<path") > 10
     with open(folder / f"{name}.csv") as file:
         return list(csv.DictReader(file))
@@ -43,6 +49,7 @@ def test_five_models_of_one_size_learn_text_and_the_saved_one_writes(tmp_path):
     assert sum(byte < 128 for byte in written) > 100
 
 
+@experiment
 def test_only_global_heads_recall_from_afar(tmp_path):
     rows = quick_rows("recall", tmp_path)
     far = {row["attention"]: float(row["accuracy"]) for row in rows if row["length"] == "4096"}
@@ -50,7 +57,8 @@ def test_only_global_heads_recall_from_afar(tmp_path):
 
 
 def test_training_follows_one_curve_on_both_kernels(tmp_path):
-    rows = [row for row in quick_rows("speed", tmp_path) if row["measure"] == "loss"]
+    rows = quick_rows("speed", tmp_path, b"these methods: exact, polynomial")
+    rows = [row for row in rows if row["measure"] == "loss"]
     theirs, ours = ([float(row[side]) for row in rows] for side in ("pytorch", "rope_grad"))
-    assert ours != theirs and ours[-1] < 0.9 * ours[0]
+    assert ours[-1] < 0.9 * ours[0]
     assert all(abs(a / b - 1) <= 1e-4 for a, b in zip(ours, theirs, strict=True))

@@ -3,7 +3,7 @@
 use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
 use rope_grad::ndarray::Array1;
-use rope_grad::{Demand, Progress, StreamSnapshot};
+use rope_grad::{Progress, StreamSnapshot};
 
 use crate::arrays::{Float, Tensors, export};
 use crate::attention::Attention;
@@ -12,8 +12,8 @@ use crate::subnormals::Kept;
 use crate::threads::Threads;
 use crate::value_error;
 
-/// The Python package lets one thread at a time use it.
-#[pyclass(module = "rope_grad._native")]
+/// A push returns a new stream, so an interrupt at any moment leaves the old one as it was.
+#[pyclass(frozen, module = "rope_grad._native")]
 pub struct Stream(rope_grad::Stream);
 
 #[pymethods]
@@ -23,13 +23,8 @@ impl Stream {
         attention.options.stream().map(Self).map_err(value_error)
     }
 
-    fn push(&mut self, tensors: Tensors<'_>, threads: usize) -> PyResult<Py<PyAny>> {
-        crate::arrays::by_type!(self.push_in(&tensors, Threads::own(threads)))
-    }
-
-    /// The two share their state until one of them is pushed to.
-    fn fork(&self) -> Self {
-        Self(self.0.clone())
+    fn pushed(&self, tensors: Tensors<'_>, threads: usize) -> PyResult<(Py<PyAny>, Self)> {
+        crate::arrays::by_type!(self.pushed_in(&tensors, Threads::own(threads)))
     }
 
     fn select(&self, py: Python<'_>, rows: Vec<usize>) -> PyResult<Self> {
@@ -71,30 +66,21 @@ impl Stream {
 }
 
 impl Stream {
-    fn push_in<T: Float>(
-        &mut self,
+    fn pushed_in<T: Float>(
+        &self,
         tensors: &Tensors<'_>,
         threads: Threads,
-    ) -> PyResult<Py<PyAny>> {
+    ) -> PyResult<(Py<PyAny>, Self)> {
         let py = tensors.py();
         let inputs = tensors.inputs::<T>()?;
-        let demand = self.0.demand(&inputs);
-        if demand != Demand::Long {
-            let out = threads.run(py, demand, |executor, _| self.0.push_on(executor, &inputs))?;
-            return Ok(export(py, out));
-        }
-        // A long push works on a fork, so that an interrupt at any moment leaves this stream as it was.
-        let (out, pushed) = threads.run_long(py, |progress| {
-            let mut fork = self.0.clone().progress(progress);
-            Ok((
-                fork.push(&inputs)?,
-                Self(fork.progress(Progress::default())),
-            ))
+        let (out, pushed) = threads.run(py, self.0.demand(&inputs), |executor, progress| {
+            let mut fork = self.0.clone().progress(progress.unwrap_or_default());
+            let out = fork.push_on(executor, &inputs)?;
+            Ok((out, Self(fork.progress(Progress::default()))))
         })?;
         if let Some(Report(first)) = (self.0.position() == 0).then(|| pushed.report()).flatten() {
             warn_of_a_miss(py, &first)?;
         }
-        *self = pushed;
-        Ok(export(py, out))
+        Ok((export(py, out), pushed))
     }
 }

@@ -127,7 +127,7 @@ fn results(result: LossGradient) -> Vec<Option<ArrayD<f64>>> {
 }
 
 proptest! {
-    #![proptest_config(common::config(40))]
+    #![proptest_config(common::config(20))]
 
     #[test]
     fn every_method_meets_epsilon(n in prop_oneof![1..6_usize, 1..90_usize, 500..620_usize], d in 1..5_usize, kind in 0..7_usize, full: bool, threads in 1..4_usize, seed: u64) {

@@ -115,7 +115,7 @@ impl dyn Executor + '_ {
         failure.map_or(Ok(()), |(_, error)| Err(error))
     }
 
-    /// As [`Self::try_each`], for work that cannot fail.
+    /// As `try_each`, for work that cannot fail.
     pub fn each<I: ExactSizeIterator + Send>(&self, items: I, work: impl Fn(I::Item) + Sync) {
         let Ok(()) = self.try_each(items, |item| {
             work(item);
@@ -123,7 +123,7 @@ impl dyn Executor + '_ {
         });
     }
 
-    /// As [`Self::try_each`], with the results in the order of the items.
+    /// As `try_each`, with the results in the order of the items.
     ///
     /// # Errors
     /// As `work`.
@@ -143,7 +143,7 @@ impl dyn Executor + '_ {
         Ok(found)
     }
 
-    /// As [`Self::try_map`], for work that cannot fail.
+    /// As `try_map`, for work that cannot fail.
     pub fn map<I: ExactSizeIterator + Send, R: Send>(
         &self,
         items: I,

@@ -19,9 +19,10 @@ use crate::Error;
 use crate::memory::exhausted;
 
 const CACHE_LINE: usize = 64;
-/// The bytes of the smallest block, and of the largest that is kept.
+/// The bytes of the smallest block, and of the largest that is kept. Each has one cache line more,
+/// so that aligning a power of two does not double it.
 const SMALLEST_BLOCK: usize = 256;
-const LARGEST_BLOCK: usize = 512 << 10;
+const LARGEST_BLOCK: usize = 256 << 10;
 /// A pool that would pass this many bytes starts anew.
 const POOL_BYTES: usize = 2 << 20;
 const SIZE_CLASSES: usize = (LARGEST_BLOCK / SMALLEST_BLOCK).ilog2() as usize + 1;
@@ -29,7 +30,7 @@ const SIZE_CLASSES: usize = (LARGEST_BLOCK / SMALLEST_BLOCK).ilog2() as usize + 
 /// Blocks are made of words, which gives them the alignment of every number.
 type Word = u64;
 
-/// Free blocks by their size, which is a power of two.
+/// Free blocks by their size, which is a power of two and a cache line.
 struct Pool<W> {
     free: [Vec<Box<[W]>>; SIZE_CLASSES],
     bytes: usize,
@@ -43,10 +44,17 @@ thread_local! {
 
 /// The words of the block that serves a request for so many `bytes`.
 fn block_words(bytes: usize) -> usize {
-    match bytes {
-        ..=LARGEST_BLOCK => bytes.max(SMALLEST_BLOCK).next_power_of_two() / size_of::<Word>(),
-        _ => bytes.div_ceil(size_of::<Word>()),
-    }
+    let rounded = match bytes.saturating_sub(CACHE_LINE) {
+        kept @ ..=LARGEST_BLOCK => kept.max(SMALLEST_BLOCK).next_power_of_two() + CACHE_LINE,
+        _ => bytes,
+    };
+    rounded.div_ceil(size_of::<Word>())
+}
+
+/// Work that needs a block too large to keep is long. Idle blocks would only add to its peak.
+fn empty_pools() {
+    let _ = NUMBERS.try_with(|pool| pool.replace(Pool::EMPTY));
+    let _ = UNINITIALISED.try_with(|pool| pool.replace(Pool::EMPTY));
 }
 
 impl<W> Pool<W> {
@@ -56,7 +64,9 @@ impl<W> Pool<W> {
     };
 
     fn class(words: usize) -> Option<usize> {
-        let bytes = words.saturating_mul(size_of::<W>());
+        let bytes = words
+            .saturating_mul(size_of::<W>())
+            .checked_sub(CACHE_LINE)?;
         (SMALLEST_BLOCK..=LARGEST_BLOCK)
             .contains(&bytes)
             .then(|| (bytes / SMALLEST_BLOCK).ilog2() as usize)
@@ -112,12 +122,16 @@ impl<T: Pod> Buffer<T> {
         if size_of_val(&*self.words) < bytes {
             self.release();
             let words = block_words(bytes);
+            let is_pooled = Pool::<Word>::class(words).is_some();
+            if !is_pooled {
+                empty_pools();
+            }
             let kept = NUMBERS.try_with(|pool| pool.borrow_mut().take(words));
             self.words = (kept.ok().flatten())
                 .or_else(|| bytemuck::try_zeroed_slice_box(words).ok())
                 .ok_or_else(|| exhausted::<T>(length))?;
             // Tests find what relies on earlier contents: all ones are NaN in either type.
-            if cfg!(debug_assertions) && bytes <= LARGEST_BLOCK {
+            if cfg!(debug_assertions) && is_pooled {
                 self.words[..bytes.div_ceil(size_of::<Word>())].fill(Word::MAX);
             }
         }
@@ -173,6 +187,7 @@ fn is_pooled(layout: Layout) -> bool {
 unsafe impl Allocator for Pooled {
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         if !is_pooled(layout) {
+            empty_pools();
             return Global.allocate(layout);
         }
         let words = block_words(layout.size());

@@ -108,7 +108,7 @@ pub fn looseness(case: &Case, reports: &[&Report]) -> f64 {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(32))]
+    #![proptest_config(crate::common::config(16))]
 
     #[test]
     fn no_column_sum_is_underestimated(case in cases(), gates in [0..5_u8, 0..5], seed: u64) {

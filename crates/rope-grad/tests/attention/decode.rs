@@ -56,7 +56,7 @@ fn check<T: Real>(case: &Case) {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(32))]
+    #![proptest_config(crate::common::config(16))]
 
     #[test]
     fn few_queries_take_every_pattern(

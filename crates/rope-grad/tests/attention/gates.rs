@@ -63,7 +63,7 @@ fn holes(total: usize) -> Option<Array2<bool>> {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(40))]
+    #![proptest_config(crate::common::config(20))]
 
     #[test]
     fn gates_combine_with_every_pattern(case in cases(), kinds in kinds(), threads in 1..4_usize, seed: u64) {

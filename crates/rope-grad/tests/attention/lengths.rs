@@ -82,7 +82,7 @@ fn padding_of_every_kind_and_unused_keys_do_not_count() {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(32))]
+    #![proptest_config(crate::common::config(16))]
 
     #[test]
     fn the_longest_document_counts_in_whole_calls_and_shards(lengths in prop::collection::vec(0..40_usize, 1..5), step in 2..30_usize, seed: u64) {

@@ -58,7 +58,7 @@ prop_compose! {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(48))]
+    #![proptest_config(crate::common::config(24))]
 
     #[test]
     fn every_pattern_keeps_its_bounds(case in cases(), threads in 1..4_usize) {

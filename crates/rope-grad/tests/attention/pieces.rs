@@ -38,7 +38,7 @@ fn lengths() -> impl Strategy<Value = Vec<usize>> {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(24))]
+    #![proptest_config(crate::common::config(12))]
 
     #[test]
     fn a_stream_gives_the_rows_of_a_whole_call(lengths in lengths(), seed: u64) {

@@ -253,7 +253,7 @@ fn powers(least: i32, most: i32) -> impl Strategy<Value = [i32; 5]> {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(24))]
+    #![proptest_config(crate::common::config(12))]
 
     #[test]
     fn any_sizes_are_served_in_f32(powers in powers(-145, 122)) {

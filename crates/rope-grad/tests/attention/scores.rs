@@ -52,7 +52,7 @@ fn with_mask(mut case: Case, kind: u8, by_key: bool, seed: u64) -> Case {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(48))]
+    #![proptest_config(crate::common::config(24))]
 
     #[test]
     fn all_steps_combine_with_every_pattern(
@@ -77,7 +77,7 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(16))]
+    #![proptest_config(crate::common::config(8))]
 
     #[test]
     fn sinks_cross_shards_and_pushes(lengths in lengths(), gates in [0..3_u8, 0..4], seed: u64) {

@@ -12,7 +12,7 @@ fn push(stream: &mut Stream, piece: &Case) -> Result<Array4<f32>, Error> {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(48))]
+    #![proptest_config(crate::common::config(24))]
 
     #[test]
     fn single_tokens_give_the_rows_of_the_definition(

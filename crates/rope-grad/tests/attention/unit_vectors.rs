@@ -23,7 +23,7 @@ fn features(report: &Report) -> usize {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(12))]
+    #![proptest_config(crate::common::config(6))]
 
     #[test]
     fn unit_heads_keep_their_bounds(

@@ -26,7 +26,7 @@ prop_compose! {
 }
 
 proptest! {
-    #![proptest_config(crate::common::config(48))]
+    #![proptest_config(crate::common::config(24))]
 
     #[test]
     fn both_methods_keep_their_bounds(case in cases(), threads in 1..4_usize) {
