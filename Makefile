@@ -5,6 +5,8 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 MAKEFLAGS += --jobs=2
+# Cargo may use all cores all the same.
+unexport MAKEFLAGS MFLAGS
 # One build serves the tests of both languages. The Python module links to no interpreter.
 CRATES := --locked --workspace
 export PYO3_NO_PYTHON := 1
