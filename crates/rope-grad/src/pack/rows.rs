@@ -213,7 +213,14 @@ impl Order<'_> {
         gain: f64,
         to: &mut [W],
     ) {
-        let widen = if IS_BF16 { widen_bf16 } else { widen_f16 };
+        #[inline(always)]
+        fn widen<const IS_BF16: bool>(bits: u16) -> f64 {
+            f64::from(if IS_BF16 {
+                widen_bf16(bits)
+            } else {
+                widen_f16(bits)
+            })
+        }
         self.instructions.vectorize(
             #[inline(always)]
             || match gain {
@@ -223,14 +230,14 @@ impl Order<'_> {
                     rows,
                     to,
                     #[inline(always)]
-                    |bits| f64::from(widen(bits)),
+                    |bits| widen::<IS_BF16>(bits),
                 ),
                 _ => self.gather(
                     bits,
                     rows,
                     to,
                     #[inline(always)]
-                    |bits| gain * f64::from(widen(bits)),
+                    |bits| gain * widen::<IS_BF16>(bits),
                 ),
             },
         );
