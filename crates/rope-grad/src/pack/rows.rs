@@ -206,6 +206,10 @@ impl<'a, T: Real> Rows<'a, T> {
 impl Order<'_> {
     /// Out of line, so that it is compiled once and not into every loop that reads rows.
     #[inline(never)]
+    #[allow(
+        clippy::redundant_closure,
+        reason = "the closure is marked for inlining"
+    )]
     fn gather_halves<W: Real, const IS_BF16: bool>(
         &self,
         bits: View<'_, u16, Ix3>,
