@@ -24,7 +24,7 @@ SEMVER := target/tools/bin/cargo-semver-checks
 
 test: test-python test-rust
 
-# The same tests with more cases, longer sequences and longer training.
+# The same tests with more cases for each property, and the experiment on recall.
 test-full: export ROPE_GRAD_TEST_SIZE ?= 8
 test-full: export PROOFS_SCALE ?= $(ROPE_GRAD_TEST_SIZE)
 test-full: test
