@@ -2,7 +2,7 @@
 
 The torch operators' schemas, saved tensors, fake shapes and gradient slots all follow from it, as
 does what the native module is handed. Exported programs record those schemas, so the rows and their
-order are fixed.
+order are fixed, and a new row goes last.
 """
 
 import warnings
@@ -79,7 +79,10 @@ ARGUMENTS = (
     Argument("input_epsilon", "float", 0.0, number),
     Argument("forward_only", "bool", False, _flag),
     Argument("trains_mask", "bool", False, _flag),
+    Argument("bf16_products", "bool", True, _flag),
 )
+# So many are those of format 2. Programs in that format leave the later ones to their defaults.
+REQUIRED = 28
 DEFAULTS = {argument.name: argument.default for argument in ARGUMENTS}
 TENSORS = frozenset(argument.name for argument in ARGUMENTS if argument.is_tensor)
 GRADIENTS = {argument.name: argument.gradient for argument in ARGUMENTS if argument.gradient}
@@ -145,6 +148,7 @@ def native_attention(
     }
     # PyTorch's GradScaler overflows on purpose, and looks for the NaN in the gradients.
     options |= {"threads": threads, "loss_scaling": for_torch, "on_openmp": for_torch}
+    options["half_results"] = for_torch
     if not options["rope"]:
         return _native.Attention(options, None)
     rope, model_scale, head_dim = build(options["rope"])

@@ -15,6 +15,7 @@ class Plan:
     """The planner's choice for one key head, or query head if each has gates of its own.
 
     `pairs_read` is the share of the visible pairs that gates did not let the exact method skip.
+    With `bf16_products`, only the sums of the matrix products are in f32.
     `reason` is for people, and its wording may change.
     """
 
@@ -27,10 +28,12 @@ class Plan:
     memory: int
     reason: str
     pairs_read: float = 1.0
+    bf16_products: bool = False
 
     def __str__(self) -> str:
         share = f" on {100 * self.pairs_read:.3g}% of the pairs" if self.pairs_read < 1 else ""
-        return f"{self.method} in {self.precision}{share}: {self.reason}"
+        products = " with bf16 products" if self.bf16_products else ""
+        return f"{self.method} in {self.precision}{products}{share}: {self.reason}"
 
 
 @dataclass(frozen=True, kw_only=True)

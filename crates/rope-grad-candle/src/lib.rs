@@ -237,14 +237,14 @@ impl FusedAttention {
             DType::F32
         };
         let saved = Arc::new(OnceLock::new());
-        let (third, packed) =
-            PackedOperands::pack(v.to_dtype(working)?, &std::mem::take(&mut self.riding))?;
-        let out = q.to_dtype(working)?.apply_op3(
-            &k.to_dtype(working)?,
+        let (third, packed) = PackedOperands::pack(v, working, &std::mem::take(&mut self.riding))?;
+        let out = q.apply_op3(
+            k,
             &third,
             Operator {
                 call: self,
                 with_lse,
+                values: v.detach(),
                 packed,
                 saved: Arc::clone(&saved),
             },

@@ -7,8 +7,9 @@ use candle_core::{
     CpuStorage, CustomOp3, DType, Device, Error, Layout, Result, Shape, Storage, Tensor, WithDType,
     bail,
 };
+use rope_grad::half::{bf16, f16};
 use rope_grad::ndarray::{Array3, Array4, ArrayView4, Axis, ShapeBuilder};
-use rope_grad::{Inputs, Mask, Real, Report, Saved};
+use rope_grad::{Inputs, Mask, Real, Report, Saved, Stored};
 
 use crate::FusedAttention;
 use crate::packed::PackedOperands;
@@ -17,6 +18,8 @@ pub(crate) struct Operator {
     pub call: FusedAttention,
     /// A candle operator has one result, so the log-sum-exp rides in one more column of the output.
     pub with_lse: bool,
+    /// They are read from here, in their own type. Their gradient goes to the third operand.
+    pub values: Tensor,
     pub packed: Option<PackedOperands>,
     pub saved: Arc<OnceLock<(Array4<f64>, Report)>>,
 }
@@ -44,16 +47,35 @@ fn beside<T: Real>(out: &Array4<T>, lse: &Array3<T>) -> Result<Array4<T>> {
     Array4::from_shape_vec((batch, heads, queries, width + 1), entries).map_err(Error::wrap)
 }
 
+fn stored<'a, T: WithDType>((storage, layout): (&'a CpuStorage, &Layout)) -> Result<Stored<'a, T>> {
+    match storage.dtype() {
+        DType::F16 => view::<f16>(storage, layout).map(Stored::of_halves),
+        DType::BF16 => view::<bf16>(storage, layout).map(Stored::of_halves),
+        _ => view(storage, layout).map(Stored::Native),
+    }
+}
+
+fn on_cpu<'a, 'l>(
+    storage: &'a Storage,
+    layout: &'l Layout,
+) -> Result<(&'a CpuStorage, &'l Layout)> {
+    match storage {
+        Storage::Cpu(storage) => Ok((storage, layout)),
+        _ => bail!("the gradient must be on the CPU"),
+    }
+}
+
 impl Operator {
     fn inputs<'a, T: WithDType>(
         &'a self,
-        [q, k, (third, layout)]: [(&'a CpuStorage, &Layout); 3],
+        [q, k, third]: [(&'a CpuStorage, &Layout); 3],
+        values: Option<&'a Storage>,
     ) -> Result<Inputs<'a, T>> {
-        let [q, k] = [view(q.0, q.1)?, view(k.0, k.1)?];
-        let mut inputs = match &self.packed {
-            Some(packed) => packed.unpack([q, k], &third.as_slice()?[layout.start_offset()..])?,
-            None => Inputs::new(q, k, view(third, layout)?),
-        };
+        let v = values.map_or(Ok(third), |values| on_cpu(values, self.values.layout()))?;
+        let mut inputs = Inputs::stored([stored(q)?, stored(k)?, stored(v)?]);
+        if let Some(packed) = &self.packed {
+            inputs = packed.unpack(inputs, &third.0.as_slice()?[third.1.start_offset()..])?;
+        }
         if let Some(flags) = &self.call.mask_flags {
             inputs = inputs.attn_mask(Mask::Boolean(flags.view()));
         }
@@ -68,10 +90,11 @@ impl Operator {
         &self,
         tensors: [(&CpuStorage, &Layout); 3],
     ) -> Result<(CpuStorage, Shape)> {
+        let values = (self.packed.as_ref()).map(|_| self.values.storage_and_layout().0);
         let forward = self
             .call
             .options
-            .forward(&self.inputs::<T>(tensors)?)
+            .forward(&self.inputs::<T>(tensors, values.as_deref())?)
             .map_err(Error::wrap)?;
         self.saved
             .get_or_init(|| (forward.normalizers, forward.report));
@@ -92,11 +115,10 @@ impl Operator {
             bail!("the forward pass did not run")
         };
         let guards = tensors.map(Tensor::storage_and_layout);
-        let [q, k, v, out, grad_out] =
-            guards.each_ref().map(|(storage, layout)| match &**storage {
-                Storage::Cpu(storage) => Ok((storage, *layout)),
-                _ => bail!("the gradient must be on the CPU"),
-            });
+        let [q, k, v, out, grad_out] = guards
+            .each_ref()
+            .map(|(storage, layout)| on_cpu(storage, layout));
+        let values = (self.packed.as_ref()).map(|_| self.values.storage_and_layout().0);
         let [out, grad_out] = [out?, grad_out?].map(|(storage, layout)| view::<T>(storage, layout));
         let width = tensors[3].dim(3)? - usize::from(self.with_lse);
         let (out, _) = out?.split_at(Axis(3), width);
@@ -106,7 +128,7 @@ impl Operator {
             .call
             .options
             .backward_with_lse(
-                &self.inputs([q?, k?, v?])?,
+                &self.inputs([q?, k?, v?], values.as_deref())?,
                 Saved::new(out, normalizers.view()),
                 grad_out,
                 grad_lse,
@@ -118,7 +140,9 @@ impl Operator {
             None => gradients.v.into_raw_vec_and_offset().0,
         };
         let like = |entries: Vec<T>, operand: usize| {
-            Tensor::from_vec(entries, tensors[operand].shape(), &Device::Cpu).map(Some)
+            Tensor::from_vec(entries, tensors[operand].shape(), &Device::Cpu)?
+                .to_dtype(tensors[operand].dtype())
+                .map(Some)
         };
         Ok([
             like(q.into_raw_vec_and_offset().0, 0)?,

@@ -1,8 +1,8 @@
 //! A candle operator has three operands. So further tensors are packed behind the values, all
 //! flattened into one.
 
-use candle_core::{Error, Result, Tensor};
-use rope_grad::ndarray::{ArrayView, ArrayView4, ArrayViewD, Dimension};
+use candle_core::{DType, Error, Result, Tensor};
+use rope_grad::ndarray::{ArrayView, ArrayViewD, Dimension};
 use rope_grad::{Gradients, Inputs, Mask, Real};
 
 pub(crate) const KEY_BIAS: usize = 0;
@@ -13,7 +13,7 @@ pub(crate) type Optional<T> = [Option<T>; 4];
 
 /// The shapes of the values, and of the tensors behind them.
 pub(crate) struct PackedOperands {
-    values: (usize, usize, usize, usize),
+    values: usize,
     shapes: Optional<Vec<usize>>,
     trains_mask: bool,
 }
@@ -28,31 +28,34 @@ fn with_rank<T, D: Dimension>(
 
 impl PackedOperands {
     /// The third operand. Without further tensors it is just the values.
-    pub(crate) fn pack(v: Tensor, tensors: &Optional<Tensor>) -> Result<(Tensor, Option<Self>)> {
+    pub(crate) fn pack(
+        v: &Tensor,
+        working: DType,
+        tensors: &Optional<Tensor>,
+    ) -> Result<(Tensor, Option<Self>)> {
         if tensors.iter().all(Option::is_none) {
-            return Ok((v, None));
+            return Ok((v.clone(), None));
         }
         let packed = Self {
-            values: v.dims4()?,
+            values: v.elem_count(),
             shapes: tensors
                 .each_ref()
                 .map(|tensor| Some(tensor.as_ref()?.dims().to_vec())),
             trains_mask: tensors[ATTN_MASK].as_ref().is_some_and(Tensor::track_op),
         };
-        let mut pieces = vec![v.flatten_all()?];
+        let mut pieces = vec![v.to_dtype(working)?.flatten_all()?];
         for tensor in tensors.iter().flatten() {
-            pieces.push(tensor.to_dtype(v.dtype())?.flatten_all()?);
+            pieces.push(tensor.to_dtype(working)?.flatten_all()?);
         }
         Ok((Tensor::cat(&pieces, 0)?.contiguous()?, Some(packed)))
     }
 
     pub(crate) fn unpack<'a, T>(
         &self,
-        [q, k]: [ArrayView4<'a, T>; 2],
+        inputs: Inputs<'a, T>,
         entries: &'a [T],
     ) -> Result<Inputs<'a, T>> {
-        let values = ArrayView4::from_shape(self.values, entries).map_err(Error::wrap)?;
-        let mut start = values.len();
+        let mut start = self.values;
         let mut views = Optional::default();
         for (slot, shape) in views.iter_mut().zip(&self.shapes) {
             if let Some(shape) = shape {
@@ -68,7 +71,7 @@ impl PackedOperands {
         } else {
             Mask::Additive
         };
-        Ok(Inputs::new(q, k, values)
+        Ok(inputs
             .key_bias(with_rank(key_bias)?)
             .log_decay(with_rank(log_decay)?)
             .sinks(with_rank(sinks)?)

@@ -5,7 +5,7 @@ use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString};
 use rope_grad::ndarray::{Array, ArrayView, ArrayView3, ArrayView4, Dimension};
-use rope_grad::{Forward, Gradients, Inputs, Mask, Real, Saved, Stored};
+use rope_grad::{Forward, Gradients, Half, HalfArray, Inputs, Mask, Real, Saved, Stored};
 
 use crate::dlpack::{DataType, Tensor};
 use crate::report::{Report, warn_of_a_miss};
@@ -29,8 +29,8 @@ fn floats<'a, T: Float, D: Dimension + 'a>(
 
 fn stored<'a, T: Float>(object: &'a Bound<'_, PyAny>) -> PyResult<Stored<'a, T>> {
     match Tensor::of(object)?.map(|tensor| (tensor, tensor.data_type())) {
-        Some((tensor, DataType::F16)) => tensor.view().map(Stored::F16),
-        Some((tensor, DataType::BF16)) => tensor.view().map(Stored::Bf16),
+        Some((tensor, DataType::F16)) => Ok(Stored::Half(Half::F16, tensor.view()?)),
+        Some((tensor, DataType::BF16)) => Ok(Stored::Half(Half::Bf16, tensor.view()?)),
         _ => floats(object).map(Stored::Native),
     }
 }
@@ -122,6 +122,10 @@ impl Incoming<'_> {
         floats(&self.0)
     }
 
+    pub fn stored_grad_out<T: Float>(&self) -> PyResult<Stored<'_, T>> {
+        stored(&self.0)
+    }
+
     pub fn grad_lse<T: Float>(&self) -> PyResult<Option<ArrayView3<'_, T>>> {
         self.1.as_ref().map(floats).transpose()
     }
@@ -133,7 +137,7 @@ pub struct SavedArrays<'py>(Bound<'py, PyAny>, Bound<'py, PyAny>);
 
 impl SavedArrays<'_> {
     pub fn saved<T: Float>(&self) -> PyResult<Saved<'_, T>> {
-        Ok(Saved::new(floats(&self.0)?, floats(&self.1)?))
+        Ok(Saved::stored(stored(&self.0)?, floats(&self.1)?))
     }
 }
 
@@ -145,7 +149,7 @@ macro_rules! by_type {
 }
 pub(crate) use by_type;
 
-/// Arrays by name, and the report.
+/// Arrays by name, and the report. Those of a half type come as their bits.
 pub type Results = (Py<PyDict>, Report);
 
 pub fn export<T: Element, D: Dimension>(py: Python<'_>, array: Array<T, D>) -> Py<PyAny> {
@@ -155,7 +159,10 @@ pub fn export<T: Element, D: Dimension>(py: Python<'_>, array: Array<T, D>) -> P
 pub fn export_forward<T: Float>(py: Python<'_>, forward: Forward<T>) -> PyResult<Results> {
     warn_of_a_miss(py, &forward.report)?;
     let arrays = PyDict::new(py);
-    arrays.set_item("out", export(py, forward.out))?;
+    match forward.half_out {
+        Some(halves) => arrays.set_item("out", export(py, halves.bits))?,
+        None => arrays.set_item("out", export(py, forward.out))?,
+    }
     arrays.set_item("normalizers", export(py, forward.normalizers))?;
     if let Some(lse) = forward.lse {
         arrays.set_item("lse", export(py, lse))?;
@@ -166,11 +173,16 @@ pub fn export_forward<T: Float>(py: Python<'_>, forward: Forward<T>) -> PyResult
 /// Adds the gradients to `arrays`.
 pub fn export_gradients<T: Float>(
     arrays: Bound<'_, PyDict>,
-    gradients: Gradients<T>,
+    mut gradients: Gradients<T>,
 ) -> PyResult<Results> {
+    let halves = std::mem::take(&mut gradients.halves);
     let (named, report) = gradients.into_named();
+    let mut halves = halves.into_iter();
     for (name, gradient) in named {
-        arrays.set_item(name, export(arrays.py(), gradient))?;
+        match halves.next().flatten() {
+            Some(HalfArray { bits, .. }) => arrays.set_item(name, export(arrays.py(), bits))?,
+            None => arrays.set_item(name, export(arrays.py(), gradient))?,
+        }
     }
     Ok((arrays.unbind(), Report(report)))
 }

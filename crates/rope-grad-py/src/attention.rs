@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use rope_grad::{Demand, Error, Executor, Inputs, Precision};
+use rope_grad::{Demand, Error, Executor, Half, Inputs, Precision};
 
 use crate::arrays::{
     Float, Incoming, Results, SavedArrays, Tensors, by_type, export_forward, export_gradients,
@@ -23,13 +23,14 @@ struct Options {
     scale: Option<f64>,
     softcap: Option<f64>,
     dropout_p: f64,
-
     return_lse: bool,
     tolerance: f64,
     logit_bound: Option<f64>,
     unit_vectors: bool,
     method: String,
     input_epsilon: f64,
+    bf16_products: bool,
+    half_results: bool,
     forward_only: bool,
     loss_scaling: bool,
     memory_limit: usize,
@@ -67,6 +68,10 @@ impl Attention {
             .unit_vectors(options.unit_vectors)
             .method(method)
             .input_epsilon(options.input_epsilon)
+            .bf16_products(options.bf16_products)
+            .half_results(
+                Half::with_epsilon(options.input_epsilon).filter(|_| options.half_results),
+            )
             .forward_only(options.forward_only)
             .loss_scaling(options.loss_scaling)
             .memory_limit(options.memory_limit);
@@ -158,7 +163,7 @@ impl Attention {
         incoming: &Incoming<'_>,
     ) -> PyResult<Results> {
         let saved = saved.saved::<T>()?;
-        let grad_out = incoming.grad_out()?;
+        let grad_out = incoming.stored_grad_out()?;
         let grad_lse = incoming.grad_lse()?;
         let gradients = self.run(tensors, |attention, executor, inputs| {
             attention.backward_on(executor, inputs, saved, grad_out, grad_lse)

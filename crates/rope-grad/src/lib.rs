@@ -39,7 +39,7 @@ mod instances;
 #[cfg(feature = "paper")]
 pub mod paper;
 
-pub use attention::{Attention, Forward, Gradients, Inputs, Mask, Saved};
+pub use attention::{Attention, Forward, Gradients, HalfFloat, Inputs, Mask, Saved};
 #[cfg(feature = "config")]
 pub use config::{ModelConfig, ModelSettings};
 pub use error::Error;
@@ -50,7 +50,7 @@ pub use rope::{Layout, Rope, Scaling};
 pub use rope_kernels::{InstructionSet, Real};
 pub use shard::{Shard, Survey};
 pub use stream::Stream;
-pub use {expoly, lowrank, ndarray};
+pub use {expoly, half, lowrank, ndarray};
 
 // For the fronts of this workspace.
 #[cfg(all(feature = "precompiled", not(test)))]
@@ -58,7 +58,7 @@ pub use {expoly, lowrank, ndarray};
 pub use instances::instantiate;
 #[doc(hidden)]
 pub use {
-    attention::Stored,
+    attention::{Half, HalfArray, Stored},
     plan::Demand,
     rope_kernels::{Executor, InPlace, Rayon, Serial},
     stream::StreamSnapshot,

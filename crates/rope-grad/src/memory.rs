@@ -1,9 +1,11 @@
 //! Allocations that fail with an error, where ordinary ones abort.
 
-use ndarray::{Array, Dimension, IntoDimension};
+use bytemuck::Zeroable;
+use ndarray::{Array, Array4, Dimension, IntoDimension, Ix4};
 
 use rope_kernels::{Executor, List};
 
+use crate::attention::{Half, HalfArray};
 use crate::limits::{bytes, check_entries};
 use crate::{Error, Real};
 
@@ -41,7 +43,7 @@ pub(crate) fn check_room(name: &str, size: usize) -> Result<(), Error> {
     Ok(())
 }
 
-pub(crate) fn zero_vector<T: Real>(name: &str, length: usize) -> Result<Vec<T>, Error> {
+pub(crate) fn zero_vector<T: Zeroable>(name: &str, length: usize) -> Result<Vec<T>, Error> {
     check_entries(name, &[length])?;
     bytemuck::try_zeroed_vec(length).map_err(|()| exhausted::<T>(name, length))
 }
@@ -80,6 +82,22 @@ impl<T: Real, D: Dimension> Reserved<T, D> {
     pub(crate) fn zeros(mut self, executor: &dyn Executor) -> Array<T, D> {
         executor.extend_with_zeros(&mut self.entries, self.shape.size());
         shaped(self.entries, self.shape)
+    }
+}
+
+impl<T: Real> Reserved<T, Ix4> {
+    /// With a `half` type, the zeros are of that, and the first array is empty.
+    pub(crate) fn zeros_in(
+        self,
+        half: Option<Half>,
+        executor: &dyn Executor,
+    ) -> Result<(Array4<T>, Option<HalfArray>), Error> {
+        let Some(half) = half else {
+            return Ok((self.zeros(executor), None));
+        };
+        drop(self.entries);
+        let bits = shaped(zero_vector("the results", self.shape.size())?, self.shape);
+        Ok((Array4::default([0; 4]), Some(HalfArray { half, bits })))
     }
 }
 

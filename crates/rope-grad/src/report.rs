@@ -108,6 +108,9 @@ pub struct Plan {
     pub method: Method,
     /// The type in which it computes.
     pub precision: Precision,
+    /// Its matrix products take bf16 numbers, and only their sums are in `f32`. See
+    /// [`crate::Attention::bf16_products`].
+    pub bf16_products: bool,
     /// No logit that the kernels see is larger than this in size. Where the planner has centred the
     /// keys, that is the bound after centring. Biases and gates do not count.
     pub logit_bound: f64,
@@ -134,6 +137,9 @@ pub struct Plan {
 impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} in {}", self.method, self.precision)?;
+        if self.bf16_products {
+            write!(f, " with bf16 products")?;
+        }
         if self.pairs_read < 1.0 {
             write!(f, " on {}% of the pairs", rounded(100.0 * self.pairs_read))?;
         }

@@ -7,7 +7,7 @@ use crate::plan::{self, Demand, whole_head};
 use crate::problem::upstream::Upstream;
 use crate::problem::{Checked, Problem};
 use crate::run::{self, ForwardSpace, GradientSpace};
-use crate::{Attention, Error, Executor, Forward, Gradients, Inputs, Real, Saved};
+use crate::{Attention, Error, Executor, Forward, Gradients, Inputs, Real, Saved, Stored};
 
 /// The forward pass's part of the progress of both.
 const FORWARD_SHARE: f64 = 0.25;
@@ -67,8 +67,9 @@ impl Attention {
         grad_lse: Option<ArrayView3<'_, T>>,
     ) -> Result<Gradients<T>, Error> {
         let saved = forward.into();
-        Demand::of(self, inputs)
-            .on_rayon(|executor| self.backward_on(executor, inputs, saved, grad_out, grad_lse))
+        Demand::of(self, inputs).on_rayon(|executor| {
+            self.backward_on(executor, inputs, saved, grad_out.into(), grad_lse)
+        })
     }
 
     /// Both passes in one call, for a `grad_out` that is known in advance. It is checked first.
@@ -131,7 +132,7 @@ impl Attention {
         executor: &dyn Executor,
         inputs: &Inputs<'_, T>,
         saved: Saved<'_, T>,
-        grad_out: ArrayView4<'_, T>,
+        grad_out: Stored<'_, T>,
         grad_lse: Option<ArrayView3<'_, T>>,
     ) -> Result<Gradients<T>, Error> {
         let checked = Checked::new(self, inputs)?;

@@ -10,7 +10,7 @@ use crate::isa::{InstructionSet, Set};
 use crate::job::Tokens;
 use crate::polynomial::{accumulate, basis::Basis, pull_back, read};
 use crate::scratch::Buffer;
-use crate::simd::{Lanes, exp2_slice};
+use crate::simd::{Bf16Unit, Lanes, exp2_slice};
 use crate::tiled::{backward, forward, tile};
 
 /// `f32` or `f64`.
@@ -59,13 +59,19 @@ impl Real for f64 {
 pub trait Dispatch: Sized {
     /// The kernels for this type. The box is empty, so nothing is allocated.
     fn kernels(instructions: InstructionSet) -> Box<dyn Kernels<Self>>;
+    /// The bf16 products that are summed in this type, if there are any.
+    fn bf16(instructions: InstructionSet) -> Option<Box<dyn Bf16Unit<Self>>>;
 }
 
 macro_rules! dispatch {
-    ($($real:ty),*) => {$(
+    ($($real:ty: $bf16:expr),*) => {$(
         impl Dispatch for $real {
+            fn bf16(instructions: InstructionSet) -> Option<Box<dyn Bf16Unit<Self>>> {
+                $bf16(instructions)
+            }
+
             fn kernels(instructions: InstructionSet) -> Box<dyn Kernels<Self>> {
-                match instructions.0 {
+                match instructions.set {
                     Set::Scalar => Box::new(pulp::Scalar::new()),
                     #[cfg(test)]
                     Set::LikeNeon => Box::new(pulp::Scalar128b),
@@ -82,7 +88,7 @@ macro_rules! dispatch {
         }
     )*};
 }
-dispatch!(f32, f64);
+dispatch!(f32: InstructionSet::bf16, f64: |_| None);
 
 /// Replaces each entry `x` by `2^(x − shift)`, which must not overflow.
 ///

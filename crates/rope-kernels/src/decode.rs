@@ -12,7 +12,7 @@ use crate::backend::Kernels;
 use crate::blocking::DECODE_BLOCK_KEYS;
 use crate::job::{JobLogWeights, LogWeight, Span};
 use crate::scratch::Buffer;
-use crate::simd::{Lanes, Left, exp2_slice, lane_sums, multiply_measuring};
+use crate::simd::{Lanes, Left, Ordinary, exp2_slice, lane_sums, multiply_by};
 use crate::tiled::cap::Cap;
 use crate::{Error, InstructionSet, Real, require};
 
@@ -122,8 +122,8 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             steps: [DECODE_BLOCK_KEYS, 1],
             upcoming: pairs.upcoming,
         };
-        value_entry = multiply_measuring::<T, S, true>(
-            simd,
+        value_entry = multiply_by::<T, _, true>(
+            Ordinary(simd),
             [rows, count, value_width / S::LANES],
             weights,
             (pairs.values, value_width),

@@ -3,11 +3,16 @@
 use pulp::Simd;
 
 #[cfg(target_arch = "x86_64")]
-use crate::simd::Native;
+use crate::simd::{Avx512Bf16, Native};
+use crate::simd::{Bf16Unit, PlainBf16};
 
 /// Vector instructions that this machine is known to have.
 #[derive(Clone, Copy, Debug)]
-pub struct InstructionSet(pub(crate) Set);
+pub struct InstructionSet {
+    pub(crate) set: Set,
+    /// Plain code stands in for the bf16 instructions.
+    has_plain_bf16: bool,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Set {
@@ -45,19 +50,26 @@ fn detected() -> impl Iterator<Item = Set> {
 impl Default for InstructionSet {
     /// The widest.
     fn default() -> Self {
-        Self(detected().last().unwrap_or(Set::Scalar))
+        Self::of(detected().last().unwrap_or(Set::Scalar))
     }
 }
 
 impl InstructionSet {
+    fn of(set: Set) -> Self {
+        Self {
+            set,
+            has_plain_bf16: false,
+        }
+    }
+
     /// Every set that the machine has, narrowest first.
     pub fn available() -> Vec<Self> {
-        detected().map(Self).collect()
+        detected().map(Self::of).collect()
     }
 
     /// `avx512`, `avx2`, `neon` or `scalar`.
     pub fn name(self) -> &'static str {
-        match self.0 {
+        match self.set {
             Set::Scalar => "scalar",
             #[cfg(test)]
             Set::LikeNeon => "like neon",
@@ -72,11 +84,36 @@ impl InstructionSet {
         }
     }
 
+    /// Whether it multiplies bf16 numbers, as AVX-512 does on Zen 4 and Sapphire Rapids.
+    pub fn has_bf16(self) -> bool {
+        self.bf16().is_some()
+    }
+
+    /// For tests: this set, with plain code that gives the bits of the bf16 instructions.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_plain_bf16(self) -> Self {
+        Self {
+            has_plain_bf16: true,
+            ..self
+        }
+    }
+
+    /// The box is empty, so nothing is allocated.
+    pub(crate) fn bf16(self) -> Option<Box<dyn Bf16Unit<f32>>> {
+        match self.set {
+            _ if self.has_plain_bf16 => Some(Box::new(PlainBf16)),
+            #[cfg(target_arch = "x86_64")]
+            Set::Avx512(simd) => Some(Box::new(Avx512Bf16::try_new(simd)?)),
+            _ => None,
+        }
+    }
+
     /// A hint that `entries` will soon be read.
     #[doc(hidden)]
     #[inline(always)]
     pub fn prefetch<T>(self, entries: &[T]) {
-        let one = |_entry: &T| match self.0 {
+        let one = |_entry: &T| match self.set {
             #[cfg(target_arch = "x86_64")]
             Set::Avx512(simd) => simd.prefetch(std::ptr::from_ref(_entry).cast()),
             #[cfg(target_arch = "x86_64")]
@@ -98,7 +135,7 @@ impl InstructionSet {
     #[doc(hidden)]
     #[inline(always)]
     pub fn vectorize<R>(self, work: impl FnOnce() -> R) -> R {
-        match self.0 {
+        match self.set {
             #[cfg(target_arch = "x86_64")]
             Set::Avx512(simd) => Simd::vectorize(simd, work),
             #[cfg(target_arch = "x86_64")]

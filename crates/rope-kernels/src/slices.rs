@@ -109,6 +109,7 @@ impl<'a, T: Real> Head<'a, T> {
         let pass = Backward {
             cotangents: &cotangents,
             shifts: &slice(shifts, 1),
+            factors: None,
             query_writer: &|rows, sums| queries.add(rows, sums),
             key_writer: &|rows, sums| keys.add(rows, sums),
             value_writer: &|rows, sums| values.add(rows, sums),

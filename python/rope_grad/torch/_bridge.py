@@ -110,18 +110,25 @@ def note_fates(fates: Fates) -> None:
         _LATEST.latest = _LATEST.latest[0], fates
 
 
+def _as_tensor(array: Array, half: torch.dtype) -> Tensor:
+    tensor = torch.from_numpy(array)
+    # NumPy and PyTorch give empty arrays different strides.
+    if not array.size:
+        tensor = tensor.new_empty(array.shape)
+    return tensor.view(half) if array.itemsize == 2 else tensor
+
+
 def from_native(
-    results: tuple[dict[str, Array], _native.Report], fates: Fates
+    results: tuple[dict[str, Array], _native.Report],
+    fates: Fates,
+    dtype: torch.dtype = torch.float32,
 ) -> dict[str, Tensor]:
+    """`dtype` is that of the queries. If it is a half type, results may come as its bits."""
     arrays, report = results
     _LATEST.latest = report, fates
     if _LOG.isEnabledFor(logging.DEBUG):
         _LOG.debug("%s", last_report())
-    # NumPy and PyTorch give empty arrays different strides.
-    return {
-        name: torch.from_numpy(x) if x.size else torch.from_numpy(x).new_empty(x.shape)
-        for name, x in arrays.items()
-    }
+    return {name: _as_tensor(array, dtype) for name, array in arrays.items()}
 
 
 def backward_pass(
@@ -133,7 +140,8 @@ def backward_pass(
 ) -> dict[str, Tensor]:
     """`saved` are `out` and the normalizers, and `incoming` the gradients of `out` and `lse`."""
     attention, inputs = to_native(tensors, settings)
-    return from_native(attention.backward(inputs, shared_pair(saved), shared_pair(incoming)), fates)
+    results = attention.backward(inputs, shared_pair(saved), shared_pair(incoming))
+    return from_native(results, fates, tensors["query"].dtype)
 
 
 def shared_pair(pair: tuple[Tensor, Tensor | None]) -> tuple[object, object]:

@@ -14,7 +14,7 @@ from ._private_api import is_observed
 
 def _forward(call: Call) -> dict[str, Tensor]:
     attention, inputs = to_native(call.tensors, call.settings)
-    return from_native(attention.forward(inputs), call.fates)
+    return from_native(attention.forward(inputs), call.fates, call.tensors["query"].dtype)
 
 
 class _Attention(torch.autograd.Function):
@@ -41,6 +41,8 @@ class _Attention(torch.autograd.Function):
             needed = dict(zip(names, ctx.needs_input_grad[1:], strict=True))
             wanted = [needed.get(name, False) for name in GRADIENTS]
             arguments = {**DEFAULTS, **tensors, **for_schema(settings)}.values()
+            working = torch.promote_types(out.dtype, torch.float32)
+            out, grad_out = out.to(working), grad_out.to(working)
             found = backward_op(out, normalizers, grad_out, grad_lse, wanted, *arguments)
             by_name = dict(zip(GRADIENTS, found, strict=True))
             if not torch.compiler.is_compiling():

@@ -76,13 +76,16 @@ def attention(  # type: ignore[misc]
     q_positions: Tensor | None = None,
     k_positions: Tensor | None = None,
     memory_limit: int = MEMORY_LIMIT,
+    bf16_products: bool = True,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Differentiable attention, with the arguments of `scaled_dot_product_attention` and more.
 
     Tensors are [..., heads, n, d] on the CPU, with any strides, and broadcast. Grouped heads work
-    whatever `enable_gqa` says. f16 and bf16 are computed in f32. Dropout draws from PyTorch's
-    generator. The other options are those of `rope_grad.attend`, and `last_report()` tells which
-    method ran and why.
+    whatever `enable_gqa` says. Dropout draws from PyTorch's generator. The other options are those
+    of `rope_grad.attend`, and `last_report()` tells which method ran and why.
+
+    f16 and bf16 are computed in f32. But where the processor multiplies bf16 numbers, the exact
+    method does so for bf16 tensors, with sums in f32, unless `bf16_products` is False.
 
     With `return_lse` the result is `(out, lse)`. Both are differentiable; `lse` is f32 or f64.
     `key_bias` and `log_decay` are [..., heads, nk]. They, `sinks` and an `attn_mask` of floats are
@@ -113,6 +116,7 @@ def attention(  # type: ignore[misc]
         "unit_vectors": unit_vectors,
         "method": method,
         "memory_limit": memory_limit,
+        "bf16_products": bf16_products,
     }
     call = prepare(query, key, value, optional, settings)
     attend = attend_by_operator if is_observed(*call.tensors.values()) else attend_eagerly

@@ -14,18 +14,22 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.utils.flop_counter import register_flop_formula
 
-from .._arguments import ARGUMENTS, DEFAULTS, GRADIENTS, TENSORS
+from .._arguments import ARGUMENTS, DEFAULTS, GRADIENTS, REQUIRED, TENSORS
 from ._bridge import backward_pass, from_native, note_fates, split, to_native
 from ._prepare import EPSILONS, Call
 from ._private_api import OneLevelFunction, below_autograd, recording_one_level, tangents_enabled
 from ._storing import fates_by_epsilon
 
 # Tensors come first in the table, and the differentiable ones first among them.
-_SCHEMA = ", ".join(f"{argument.schema} {argument.name}" for argument in ARGUMENTS)
+_SCHEMA = ", ".join(
+    f"{argument.schema} {argument.name}" + (f"={argument.default}" if place >= REQUIRED else "")
+    for place, argument in enumerate(ARGUMENTS)
+)
 
 
 def _by_name(arguments: Sequence[Any]) -> dict[str, Any]:
-    return dict(zip(DEFAULTS, arguments[: len(DEFAULTS)], strict=True))
+    """The dispatcher leaves out the last arguments if they have their defaults."""
+    return DEFAULTS | dict(zip(DEFAULTS, arguments, strict=False))
 
 
 # A result that was not asked for is an empty tensor.
@@ -34,8 +38,9 @@ def _by_name(arguments: Sequence[Any]) -> dict[str, Any]:
 def _forward(*arguments: Any) -> tuple[Tensor, ...]:
     tensors, settings = split(_by_name(arguments))
     attention, inputs = to_native(tensors, settings)
-    results = from_native(attention.forward(inputs), fates_by_epsilon(settings["input_epsilon"]))
-    out = results["out"]
+    fates, dtype = fates_by_epsilon(settings["input_epsilon"]), tensors["query"].dtype
+    results = from_native(attention.forward(inputs), fates, dtype)
+    out = results["out"].to(torch.promote_types(dtype, torch.float32))
     return out, results["normalizers"], results["lse"] if "lse" in results else out.new_empty(0)
 
 

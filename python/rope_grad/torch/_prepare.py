@@ -215,6 +215,9 @@ def prepare(
     # Half types are read in place, unless the call computes in f64.
     if working == torch.float64:
         main = [_at_least(tensor, working) for tensor in main]
+    elif query.dtype == torch.bfloat16 and dtype == torch.float16:
+        # A result in the type of the queries would be rounded twice.
+        main[0] = query.float()
     main, axes = broadcast(main, "sinks" in given, working)
     tensors = {**given, "query": main[0], "key": main[1], "value": main[2]}
     if len(tensors) > len(main):

@@ -2,7 +2,7 @@
 
 use ndarray::{ArrayView1, ArrayView2, ArrayView3, ArrayView4, Ix1, Ix2, Ix3, s};
 
-use super::{Heads, Mask, Stored, View, check_widths};
+use super::{Half, HalfFloat, Heads, Mask, Stored, View, check_widths};
 use crate::error::ensure;
 use crate::limits::{MAX_HEADS, MAX_POSITION, check_entries};
 use crate::{Error, Real};
@@ -33,6 +33,19 @@ pub(crate) enum Gating {
     None,
     Shared,
     Separate,
+}
+
+impl<'a> Inputs<'a, f32> {
+    /// As [`Self::new`], for `f16` or `bf16`. They are read where they lie. All other tensors, and
+    /// the results, are `f32`. See also [`crate::Attention::bf16_products`] and
+    /// [`crate::Attention::input_epsilon`].
+    pub fn from_halves<H: HalfFloat>(
+        q: ArrayView4<'a, H>,
+        k: ArrayView4<'a, H>,
+        v: ArrayView4<'a, H>,
+    ) -> Self {
+        Self::stored([q, k, v].map(Stored::of_halves))
+    }
 }
 
 impl<'a, T> Inputs<'a, T> {
@@ -141,6 +154,11 @@ impl<'a, T> Inputs<'a, T> {
             attn_mask: mask.into(),
             ..self
         }
+    }
+
+    /// The half type of queries, keys and values, if they share one.
+    pub(crate) fn half(&self) -> Option<Half> {
+        (self.q.half()).filter(|&half| [self.k.half(), self.v.half()] == [Some(half); 2])
     }
 
     /// The mask, if it is one more bias for each key.

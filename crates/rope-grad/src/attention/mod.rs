@@ -2,6 +2,7 @@
 //!
 //! These types only hold and check. `whole.rs` has the methods that compute.
 
+mod halves;
 mod heads;
 mod inputs;
 mod mask;
@@ -10,6 +11,7 @@ mod options;
 mod results;
 mod stored;
 
+pub use halves::{Half, HalfArray, HalfFloat};
 pub(crate) use heads::{Heads, check_widths};
 pub(crate) use inputs::Gating;
 pub use inputs::Inputs;
@@ -20,7 +22,6 @@ pub use options::Attention;
 pub(crate) use options::Window;
 pub use results::{Forward, Gradients, Saved};
 pub use stored::Stored;
-pub(crate) use stored::{widen_bf16, widen_f16};
 
 /// An `ArrayView` for fields. With its element type spelled out, a struct that holds one may shorten its lifetime.
 pub(crate) type View<'a, T, D> = ndarray::ArrayBase<ndarray::ViewRepr<&'a T>, D, T>;

@@ -1,5 +1,6 @@
 //! The options of a call, and the values that each may take.
 
+use super::Half;
 use crate::error::ensure;
 use crate::limits::{DEFAULT_MEMORY, MAX_POSITION, SOFTCAPS, check_tolerance};
 use crate::{Error, InstructionSet, Method, Progress, Rope};
@@ -28,6 +29,8 @@ pub struct Attention {
     pub(crate) logit_bound: Option<f64>,
     pub(crate) unit_vectors: bool,
     pub(crate) input_epsilon: f64,
+    pub(crate) bf16_products: bool,
+    pub(crate) half_results: Option<Half>,
     pub(crate) method: Method,
     pub(crate) forward_only: bool,
     pub(crate) loss_scaling: bool,
@@ -52,6 +55,8 @@ impl Default for Attention {
             logit_bound: None,
             unit_vectors: false,
             input_epsilon: 0.0,
+            bf16_products: true,
+            half_results: None,
             method: Method::Auto,
             forward_only: false,
             loss_scaling: false,
@@ -175,6 +180,27 @@ impl Attention {
     pub fn input_epsilon(self, epsilon: f64) -> Self {
         Self {
             input_epsilon: epsilon,
+            ..self
+        }
+    }
+
+    /// Lets the exact method multiply in bf16, with sums in `f32`, where queries, keys and values are
+    /// all bf16 and the processor has such products. That is the default. It is about twice as fast,
+    /// and rounds weights and their gradients to bf16, which [`crate::Report::total_bounds`] count.
+    pub fn bf16_products(self, allowed: bool) -> Self {
+        Self {
+            bf16_products: allowed,
+            ..self
+        }
+    }
+
+    /// For fronts that would round the results to this type. If queries, keys and values have it,
+    /// a whole call may write [`crate::Forward::half_out`] and [`crate::Gradients::halves`]. That
+    /// last rounding stays for the front to count.
+    #[doc(hidden)]
+    pub fn half_results(self, half_results: Option<Half>) -> Self {
+        Self {
+            half_results,
             ..self
         }
     }

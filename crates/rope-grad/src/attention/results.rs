@@ -2,7 +2,7 @@
 
 use ndarray::{Array, Array1, Array3, Array4, ArrayD, ArrayView4, Ix4};
 
-use super::{Operand, View};
+use super::{HalfArray, Operand, Stored, View};
 use crate::Report;
 
 /// The result of a forward pass, with all that the backward pass needs besides the inputs.
@@ -18,25 +18,38 @@ pub struct Forward<T> {
     pub normalizers: Array4<f64>,
     /// The plans, and the bounds on `out` and on `lse`.
     pub report: Report,
+    /// If present, it stands for `out`, which is empty.
+    #[doc(hidden)]
+    pub half_out: Option<HalfArray>,
 }
 
 /// Views of a [`Forward`], for frameworks that keep its arrays in tensors of their own.
 #[derive(Clone, Copy, Debug)]
 pub struct Saved<'a, T> {
-    pub(crate) out: View<'a, T, Ix4>,
+    pub(crate) out: Stored<'a, T>,
     pub(crate) normalizers: View<'a, f64, Ix4>,
 }
 
 impl<'a, T> Saved<'a, T> {
     /// Takes [`Forward::out`] and [`Forward::normalizers`].
     pub fn new(out: ArrayView4<'a, T>, normalizers: ArrayView4<'a, f64>) -> Self {
+        Self::stored(out.into(), normalizers)
+    }
+
+    /// As [`Self::new`], for an output that may be of a half type.
+    #[doc(hidden)]
+    pub fn stored(out: Stored<'a, T>, normalizers: ArrayView4<'a, f64>) -> Self {
         Self { out, normalizers }
     }
 }
 
 impl<'a, T> From<&'a Forward<T>> for Saved<'a, T> {
     fn from(forward: &'a Forward<T>) -> Self {
-        Self::new(forward.out.view(), forward.normalizers.view())
+        let out = match &forward.half_out {
+            Some(HalfArray { half, bits }) => Stored::Half(*half, bits.view()),
+            None => forward.out.view().into(),
+        };
+        Self::stored(out, forward.normalizers.view())
     }
 }
 
@@ -60,10 +73,13 @@ pub struct Gradients<T> {
     pub attn_mask: Option<Array4<T>>,
     /// The plans, and the bounds on `out` and on each gradient: `grad_q`, `grad_key_bias` and so on.
     pub report: Report,
+    /// Those that are present stand for `q`, `k` and `v`, which are empty.
+    #[doc(hidden)]
+    pub halves: [Option<HalfArray>; 3],
 }
 
 impl<T> Gradients<T> {
-    /// Each gradient that there is, with its name, and the report.
+    /// Each gradient that there is in this type, with its name, and the report.
     #[doc(hidden)]
     pub fn into_named(self) -> (impl Iterator<Item = (&'static str, ArrayD<T>)>, Report) {
         let Self {
@@ -75,6 +91,7 @@ impl<T> Gradients<T> {
             sinks,
             attn_mask,
             report,
+            halves: _,
         } = self;
         let all = [
             (Operand::Q, Some(q.into_dyn())),

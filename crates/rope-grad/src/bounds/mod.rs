@@ -7,7 +7,7 @@ mod row_weights;
 use lowrank::Monomials;
 use rope_kernels::blocking::DECODE_BLOCK_KEYS;
 
-use crate::attention::Gating;
+use crate::attention::{Gating, Half};
 use crate::certificate::{
     Bound, Certificate, Circumstances, Errors, ExactKernel, Extent, Norms, ROTATION, Upper, gamma,
 };
@@ -33,6 +33,7 @@ pub(crate) struct Setting<'a> {
     pub stored: Precision,
     /// A dense mask of floats is added to the logits as it is, since there are no gates.
     pub adds_mask: bool,
+    pub has_decay: bool,
 }
 
 /// How one pass of a head ran.
@@ -71,6 +72,7 @@ impl<'a> Setting<'a> {
             widths: [inputs.k.dim().3, inputs.v.dim().3],
             stored: Precision::of::<T>(),
             adds_mask: has_terms && inputs.gating() == Gating::None,
+            has_decay: inputs.log_decay.is_some(),
         }
     }
 
@@ -208,20 +210,20 @@ impl HeadPlan {
         }
     }
 
-    /// How far a row of `out` moves when it is stored, as a share of `ν`.
-    pub(crate) fn storing_error(&self, setting: &Setting<'_>) -> Upper {
-        let Setting {
-            stored,
-            widths: [_, width],
-            ..
-        } = *setting;
-        match self.norms.value_entry {
+    /// How far a row of `out` moves when it is stored, and then in a `half` type, as a share of `ν`.
+    pub(crate) fn storing_error(&self, setting: &Setting<'_>, half: Option<Half>) -> Upper {
+        let root = (setting.widths[1] as f64).sqrt().ceil();
+        let rounding = |least: f64, roundoff: f64| match self.norms.value_entry {
             0.0 => Upper::ZERO,
-            entry => {
-                (Upper::new(stored.least_positive()).over(entry) * (width as f64).sqrt().ceil())
-                    + stored.unit_roundoff()
-            }
-        }
+            entry => Upper::new(least).over(entry) * root + roundoff,
+        };
+        let own = rounding(
+            setting.stored.least_positive(),
+            setting.stored.unit_roundoff(),
+        );
+        half.map_or(own, |half| {
+            own.then(rounding(half.least_positive(), half.unit_roundoff()))
+        })
     }
 
     /// Whether the two terms of a key's gradient are rounded to a narrower type before they are added.
@@ -288,14 +290,19 @@ impl HeadPlan {
                     mask_shift: setting.adds_mask.then_some(observed.shift),
                     joins: observed.joins as f64,
                     decode_blocks: None,
+                    bf16: self.bf16_uses(setting.options, setting.has_decay),
                 };
                 let reach = self
                     .scaling
                     .centre()
                     .map_or(self.reached(setting), |_| plan.logit_bound);
                 let errors = self.circumstances(setting).of_exact(kernel, reach);
-                let underflow =
-                    underflow_of_pair(plan.precision, setting) * exposure * extent.tokens;
+                // bf16 products take all subnormal numbers for 0.
+                let flushing = kernel.bf16.map_or(1.0, |_| f64::from(f32::EPSILON.recip()));
+                let underflow = underflow_of_pair(plan.precision, setting)
+                    * flushing
+                    * exposure
+                    * extent.tokens;
                 let skips = plan.pairs_read < 1.0;
                 Errors {
                     lost: errors.lost + underflow,

@@ -10,7 +10,9 @@ mod sizes;
 mod theorem;
 mod upper;
 
-pub(crate) use rounding::{Circumstances, Errors, ExactKernel, ROTATION, UNIT_SLACK, logit_range};
+pub(crate) use rounding::{
+    Bf16Uses, Circumstances, Errors, ExactKernel, ROTATION, UNIT_SLACK, logit_range,
+};
 #[cfg(feature = "paper")]
 pub(crate) use rounding::{Rounding, coefficient_roundings, depth};
 pub(crate) use sizes::{Columns, Extent, Norms, UpstreamSize};

@@ -20,6 +20,8 @@ const SCALING: f64 = 10.0;
 /// The roundings in `f64` from a kernel's sum to a result: a sink, the division, dropout's gain, and the
 /// undoing of the scaling.
 const FINISH: f64 = 8.0 + SCALING;
+/// bf16 has 8 bits.
+const BF16_ROUNDOFF: f64 = 1.0 / 256.0;
 /// Logits below 2⁻⁷⁶ may be enlarged up to that, and products below it may underflow.
 const LEAST_LOGIT: f64 = 1.0 / (1_u128 << 76) as f64;
 /// Weights that are so many powers of two below a row's largest count as lost, even if they are not flushed.
@@ -72,6 +74,8 @@ pub(crate) struct Errors {
     pub logits: Upper,
     pub forward: Rounding,
     pub backward: Rounding,
+    /// How far rounding its weights to bf16 moves a row of `out`, as a share of the values' size.
+    pub mixing: Upper,
     /// At least `e^log_weight / ũ_ij`.
     pub flatness: Upper,
     /// The share of a row's denominator that flushing and underflow may cost any of its sums.
@@ -185,6 +189,7 @@ impl Circumstances {
                 relative: backward,
                 flat: for_gradients.grown(backward),
             },
+            mixing: Upper::ZERO,
             flatness: Upper::new(range).exp().grown(weights.odds()),
             lost: Upper::ZERO,
             skipped: Upper::ZERO,
@@ -276,7 +281,23 @@ impl Circumstances {
         };
         let shifting = (gamma(1.0, precision) * below_shift).exp_m1();
         let exponential = shifting.then(self.exponential(reach, precision));
-        let [mut forward, backward] = self.pair_sums(precision, kernel.joins);
+        let [mut forward, mut backward] = self.pair_sums(precision, kernel.joins);
+        let mut mixing = Upper::ZERO;
+        if let Some(uses) = kernel.bf16 {
+            let rounding = Upper::new(BF16_ROUNDOFF);
+            // The cotangent and `γ` or the weight are rounded, and so is a row that is no bf16 number.
+            // Two factors are divided out and multiplied in again.
+            let rows = if uses.logits { Upper::ZERO } else { rounding };
+            backward = [rounding, rounding, rows, gamma(8.0, precision)]
+                .into_iter()
+                .fold(backward, Upper::then);
+            if uses.output {
+                // The numerators are scaled by the ratio of two sums of weights.
+                mixing = rounding
+                    .odds()
+                    .then(gamma(2.0 * chains::over_keys() + 2.0, precision).odds());
+            }
+        }
         if let Some(blocks) = kernel.decode_blocks {
             let joining = gamma((LIBM + 2.0) * blocks + depth(F64) + FINISH, F64);
             forward = gamma(chains::over_decoded_keys(), precision).then(joining);
@@ -290,6 +311,7 @@ impl Circumstances {
             logits,
             forward,
             backward,
+            mixing,
             flatness: Upper::ZERO,
             lost: Errors::flushed(precision) * kernel.keys,
             skipped: Upper::ZERO,
@@ -311,6 +333,15 @@ pub(crate) struct ExactKernel {
     pub joins: f64,
     /// For the decoding kernel, the most sums of blocks that a term passes through.
     pub decode_blocks: Option<f64>,
+    pub bf16: Option<Bf16Uses>,
+}
+
+/// Which products of a plan with bf16 products take them, besides those of the gradients.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Bf16Uses {
+    pub logits: bool,
+    /// The forward pass's sum of values.
+    pub output: bool,
 }
 
 impl ExactKernel {
@@ -324,12 +355,17 @@ impl ExactKernel {
             mask_shift: None,
             joins: 0.0,
             decode_blocks: None,
+            bf16: None,
         }
     }
 
     fn dot(&self, width: usize) -> f64 {
-        self.decode_blocks
-            .map_or(chains::dot(width), |_| width as f64)
+        match (self.decode_blocks, self.bf16) {
+            (Some(_), _) => width as f64,
+            // Subnormal entries count as 0, which costs less than one rounding.
+            (None, Some(Bf16Uses { logits: true, .. })) => (width + 2) as f64,
+            _ => chains::dot(width),
+        }
     }
 }
 

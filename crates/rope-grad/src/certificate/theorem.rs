@@ -104,7 +104,7 @@ pub(crate) struct Certificate {
     pub rho: Upper,
     /// `κ = ρ / (1 − ρ)`.
     pub kappa: Upper,
-    /// `σ`: how far a row of `out` moves when it is stored, as a share of `ν`.
+    /// `σ`: how far a row of `out` moves when it is stored, and by its bf16 products, as a share of `ν`.
     pub storing: Upper,
     /// `ν = max‖v_j‖`, times the gain of dropout.
     pub value_norm: f64,
@@ -120,7 +120,10 @@ impl Certificate {
             eta: errors.weights.odds(),
             rho,
             kappa: rho.odds(),
-            storing,
+            storing: match errors.mixing {
+                Upper::ZERO => storing,
+                mixing => storing.then(mixing.grown(rho.odds() * 2.0)),
+            },
             value_norm,
             radius,
         }
@@ -130,6 +133,7 @@ impl Certificate {
     pub(crate) fn of_out(&self, entry: Upper, half_range: Upper) -> Upper {
         let whole = (self.kappa + self.kappa.hypot(self.eta)) * entry;
         whole.min(self.eta * half_range + self.kappa * entry * 2.0)
+            + self.errors.mixing.grown(self.kappa * 2.0) * entry
     }
 
     /// For the logarithm of a denominator.

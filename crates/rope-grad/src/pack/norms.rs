@@ -6,6 +6,7 @@ use ndarray::{ArrayView, Dimension};
 use rope_kernels::job::runs;
 use rope_kernels::{Context, Executor, with_width};
 
+use crate::attention::Stored;
 use crate::certificate::UNIT_SLACK;
 use crate::factor::Factor;
 use crate::pack::arithmetic::{Affine, dot};
@@ -176,6 +177,23 @@ impl SizeBits {
             least_entry: self.least_entry.max(other.least_entry),
         }
     }
+}
+
+/// As [`largest_entry`].
+pub(crate) fn largest_stored<T: Real>(array: Stored<'_, T>, executor: &dyn Executor) -> f64 {
+    let (half, bits) = match array {
+        Stored::Native(view) => return largest_entry(view, executor),
+        Stored::Half(half, bits) => (half, bits),
+    };
+    let infinity = half.infinity();
+    let larger = |top: u16, bits: &u16| {
+        top.max(
+            Some(bits & 0x7FFF)
+                .filter(|&size| size < infinity)
+                .unwrap_or(0),
+        )
+    };
+    half.widen(bits.fold(0, larger)).into()
 }
 
 /// The largest size of a finite entry.

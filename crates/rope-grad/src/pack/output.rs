@@ -4,19 +4,63 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
-use rope_kernels::List;
-use rope_kernels::job::entries;
+use rope_kernels::job::{entries, runs};
+use rope_kernels::{Buffer, List};
 
+use crate::attention::Half;
 use crate::pack::arithmetic::{convert, largest_size};
-use crate::pack::rows::Order;
+use crate::pack::rows::{Order, block_rows};
 use crate::{Error, Real};
 
 /// The rows under one lock. Threads work far apart, and so seldom meet at one.
 const STRIPE: usize = 1024;
 
+/// The memory of a result.
+pub(crate) enum Target<'a, U> {
+    Native(&'a mut [U]),
+    /// It is only written, from `f32`.
+    Half(Half, &'a mut [u16]),
+}
+
+impl<'a, U: Real> Target<'a, U> {
+    pub(crate) fn reborrow(&mut self) -> Target<'_, U> {
+        match self {
+            Self::Native(entries) => Target::Native(entries),
+            Self::Half(half, bits) => Target::Half(*half, bits),
+        }
+    }
+
+    pub(crate) fn fill_with_nan(&mut self) {
+        match self {
+            Self::Native(entries) => entries.fill(U::nan()),
+            // That is one in both types.
+            Self::Half(_, bits) => bits.fill(0x7FFF),
+        }
+    }
+
+    /// The number of entries, and runs of so many.
+    fn stripes(self, length: usize) -> (usize, List<Mutex<Self>>) {
+        match self {
+            Self::Native(entries) => (
+                entries.len(),
+                entries
+                    .chunks_mut(length)
+                    .map(|stripe| Mutex::new(Self::Native(stripe)))
+                    .collect(),
+            ),
+            Self::Half(half, bits) => (
+                bits.len(),
+                bits.chunks_mut(length)
+                    .map(|stripe| Mutex::new(Self::Half(half, stripe)))
+                    .collect(),
+            ),
+        }
+    }
+}
+
 /// One head's part of a result, `[group, tokens, width]` in standard order, that threads share.
 pub(crate) struct Output<'a, U> {
-    stripes: List<Mutex<&'a mut [U]>>,
+    stripes: List<Mutex<Target<'a, U>>>,
     pub order: Order<'a>,
     pub width: usize,
     tokens: usize,
@@ -26,9 +70,14 @@ pub(crate) struct Output<'a, U> {
 
 impl<'a, U: Real> Output<'a, U> {
     pub(crate) fn new(entries: &'a mut [U], width: usize, order: Order<'a>) -> Self {
+        Self::of(Target::Native(entries), width, order)
+    }
+
+    pub(crate) fn of(target: Target<'a, U>, width: usize, order: Order<'a>) -> Self {
+        let (length, stripes) = target.stripes(STRIPE * width);
         Self {
-            tokens: entries.len() / width / order.group,
-            stripes: entries.chunks_mut(STRIPE * width).map(Mutex::new).collect(),
+            tokens: length / width / order.group,
+            stripes,
             order,
             width,
             largest: AtomicU64::new(0),
@@ -43,6 +92,7 @@ impl<'a, U: Real> Output<'a, U> {
             #[inline(always)]
             || {
                 let contiguous = self.order.plain_start().is_some();
+                let mut unrounded = Buffer::default();
                 for first in rows.clone().take(group) {
                     let head = first % group;
                     let mut packed_indices = first / group..(rows.end - head).div_ceil(group);
@@ -54,15 +104,24 @@ impl<'a, U: Real> Output<'a, U> {
                         let end = kept.packed_index(next_token).min(packed_indices.end);
                         let locked = self.stripes[stripe].lock();
                         let mut stripe = locked.unwrap_or_else(PoisonError::into_inner);
-                        let run = if contiguous {
-                            end - packed_indices.start
-                        } else {
-                            1
+                        let length = match *stripe {
+                            _ if !contiguous => 1,
+                            Target::Native(_) => STRIPE,
+                            Target::Half(..) => block_rows(self.width),
                         };
-                        for packed_index in (packed_indices.start..end).step_by(run) {
-                            let place = packed_index * group + head - rows.start;
-                            let lines = &mut stripe[line(packed_index) % STRIPE * self.width..];
-                            work(place..place + run, &mut lines[..run * self.width]);
+                        for run in runs(packed_indices.start..end, length) {
+                            let place = run.start * group + head - rows.start;
+                            let start = line(run.start) % STRIPE * self.width;
+                            let within = start..start + run.len() * self.width;
+                            let lines = match &mut *stripe {
+                                Target::Native(entries) => &mut entries[within.clone()],
+                                Target::Half(..) => unrounded.short(within.len()),
+                            };
+                            work(place..place + run.len(), lines);
+                            if let Target::Half(half, bits) = &mut *stripe {
+                                let lines = bytemuck::cast_slice(unrounded.short(within.len()));
+                                half.narrow(lines, &mut bits[within]);
+                            }
                         }
                         packed_indices.start = end;
                     }

@@ -9,7 +9,7 @@ use ndarray::{Axis, Ix1, Ix3};
 use rope_kernels::job::{RowReader, entries, runs};
 use rope_kernels::{Buffer, List, with_width};
 
-use crate::attention::{Stored, View, widen_bf16, widen_f16};
+use crate::attention::{Half, Stored, View};
 use crate::pack::arithmetic::{Affine, convert, map_into, map_row_into, put_on_sphere};
 use crate::pack::kept::Kept;
 use crate::rope::{Rotation, Rotator};
@@ -197,8 +197,12 @@ impl<'a, T: Real> Rows<'a, T> {
                 #[inline(always)]
                 |entry| gain * entry.widen(),
             ),
-            Stored::F16(bits) => self.order.gather_halves::<W, false>(bits, rows, gain, to),
-            Stored::Bf16(bits) => self.order.gather_halves::<W, true>(bits, rows, gain, to),
+            Stored::Half(Half::F16, bits) => {
+                self.order.gather_halves::<W, false>(bits, rows, gain, to)
+            }
+            Stored::Half(Half::Bf16, bits) => {
+                self.order.gather_halves::<W, true>(bits, rows, gain, to)
+            }
         }
     }
 }
@@ -219,11 +223,7 @@ impl Order<'_> {
     ) {
         #[inline(always)]
         fn widen<const IS_BF16: bool>(bits: u16) -> f64 {
-            f64::from(if IS_BF16 {
-                widen_bf16(bits)
-            } else {
-                widen_f16(bits)
-            })
+            f64::from(if IS_BF16 { Half::Bf16 } else { Half::F16 }.widen(bits))
         }
         self.instructions.vectorize(
             #[inline(always)]

@@ -41,6 +41,7 @@ impl Chains {
             logits: weights.odds(),
             forward: pass,
             backward: pass,
+            mixing: Upper::ZERO,
             flatness: Upper::new(self.bounds.close).exp().grown(weights.odds()),
             lost: Upper::ZERO,
             skipped: Upper::ZERO,

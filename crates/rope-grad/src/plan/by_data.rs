@@ -8,6 +8,7 @@ use super::gains::{Gains, values_need_double};
 use super::pruned::Pruned;
 use super::value_range::{ValueRange, has_centred_values};
 use super::{Expansions, HeadPlan, Request, prune};
+use crate::attention::Half;
 use crate::certificate::Norms;
 use crate::pattern::Workload;
 use crate::problem::{HeadView, Measures, Problem};
@@ -49,7 +50,7 @@ pub(crate) fn by_data<T: Real>(problem: &Problem<'_, T>) -> Result<List<HeadPlan
     let expansions = &Expansions::default();
     problem.each_head(|head, context| {
         let measures = head.measure(context)?;
-        let plan = Planner {
+        let mut plan = Planner {
             problem,
             head,
             measures,
@@ -57,6 +58,11 @@ pub(crate) fn by_data<T: Real>(problem: &Problem<'_, T>) -> Result<List<HeadPlan
             context,
         }
         .plan()?;
+        plan.choice.plan.bf16_products = problem.inputs.half() == Some(Half::Bf16)
+            && problem.options.bf16_products
+            && plan.choice.expansion.is_none()
+            && plan.choice.plan.precision == Precision::F32
+            && context.instructions.has_bf16();
         Ok(match plan.choice.expansion {
             Some(_) => plan.with_value_range(ValueRange::measure(
                 head,

@@ -19,9 +19,9 @@ pub(crate) mod value_range;
 
 use rope_kernels::Expansion;
 
-use crate::certificate::{Norms, Upper};
+use crate::certificate::{Bf16Uses, Norms, Upper};
 use crate::terms::masked_log_weights::MaskedLogWeights;
-use crate::{Error, Plan};
+use crate::{Attention, Error, Plan};
 pub(crate) use approximation::Approximation;
 #[cfg(feature = "paper")]
 pub(crate) use approximation::{out_of_reach, range_for};
@@ -78,6 +78,15 @@ impl HeadPlan {
     /// The relative error of each weight.
     pub(crate) fn delta(&self) -> f64 {
         self.choice.plan.relative_error
+    }
+
+    /// Rows that are rotated or centred are no bf16 numbers, and rounding them would move each logit
+    /// by a share of the logit bound. The gradient of a decay adds up the errors of many outputs.
+    pub(crate) fn bf16_uses(&self, options: &Attention, has_decay: bool) -> Option<Bf16Uses> {
+        self.choice.plan.bf16_products.then(|| Bf16Uses {
+            logits: options.rope.is_none() && self.scaling.conditioning.is_none(),
+            output: !has_decay,
+        })
     }
 
     pub(crate) fn with_value_range(self, value_range: ValueRange) -> Self {

@@ -1,6 +1,6 @@
 //! Choosing the quickest method that keeps the tolerance.
 //!
-//! A plan depends on the request alone, not on threads or instruction sets. So a backward pass
+//! A method depends on the request alone, not on threads or instruction sets. So a backward pass
 //! arrives at the plan of its forward pass, and the machines that share a sequence agree.
 
 use std::f64::consts::LOG2_E;
@@ -382,6 +382,7 @@ pub(crate) fn exact_plan(precision: Precision, logit_bound: f64, reason: String)
     Plan {
         method: Method::Exact,
         precision,
+        bf16_products: false,
         logit_bound,
         degree: None,
         features: None,

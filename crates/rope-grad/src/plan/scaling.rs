@@ -44,6 +44,14 @@ impl HeadScaling {
         Factor::new(self.scale) * Factor::new(LOG2_E) * self.gains.query
     }
 
+    /// What `q′` has been multiplied by besides a power of two.
+    pub(crate) fn query_factor(&self) -> f64 {
+        match self.scale {
+            0.0 => 1.0,
+            scale => Factor::normalizer(scale).times(scale) * LOG2_E,
+        }
+    }
+
     /// The largest `‖q′‖` of a head with these norms.
     pub(crate) fn largest_query(&self, norms: &Norms) -> f64 {
         let norms = self

@@ -1,8 +1,8 @@
 //! The one check of a call's options and shapes.
 
-use ndarray::{ArrayView3, ArrayView4, Ix3, Ix4};
+use ndarray::{ArrayView3, Ix3};
 
-use crate::attention::{Heads, View};
+use crate::attention::{Half, Heads, Stored, View};
 use crate::error::ensure;
 use crate::terms::{Mode, Terms};
 use crate::{Attention, Error, Inputs, Real, Saved};
@@ -13,12 +13,14 @@ pub(crate) struct Checked<'a, T> {
     pub options: &'a Attention,
     pub inputs: Inputs<'a, T>,
     pub heads: Heads,
+    /// The half type that results may be written in.
+    pub half_results: Option<Half>,
 }
 
 /// The gradients of the results, in their shapes. An absent one is zero.
 #[derive(Clone, Copy)]
 pub(crate) struct Incoming<'a, T> {
-    pub(super) out: View<'a, T, Ix4>,
+    pub(super) out: Stored<'a, T>,
     pub(super) lse: Option<View<'a, T, Ix3>>,
 }
 
@@ -42,6 +44,9 @@ impl<'a, T: Real> Checked<'a, T> {
             options,
             inputs: inputs.clone(),
             heads,
+            half_results: options
+                .half_results
+                .filter(|&half| inputs.half() == Some(half)),
         })
     }
 
@@ -60,7 +65,10 @@ impl<'a, T: Real> Checked<'a, T> {
             inputs.queries(),
             inputs.keys()
         );
-        Ok(checked)
+        Ok(Self {
+            half_results: None,
+            ..checked
+        })
     }
 
     /// The same call with its mask in the cheapest form. This reads the mask.
@@ -74,7 +82,7 @@ impl<'a, T: Real> Checked<'a, T> {
     pub(crate) fn incoming<'g>(
         &self,
         saved: Option<&Saved<'_, T>>,
-        out: ArrayView4<'g, T>,
+        out: impl Into<Stored<'g, T>>,
         lse: Option<ArrayView3<'g, T>>,
     ) -> Result<Incoming<'g, T>, Error> {
         let out_shape @ [batch, heads, queries, _] = self.inputs.out_shape();
@@ -87,14 +95,15 @@ impl<'a, T: Real> Checked<'a, T> {
             Ok(())
         };
         if let Some(Saved { out, normalizers }) = saved {
-            check("out", out.shape(), &out_shape)?;
+            check("out", &out.shape(), &out_shape)?;
             check(
                 "normalizers",
                 normalizers.shape(),
                 &[batch, heads, queries, 2],
             )?;
         }
-        check("grad_out", out.shape(), &out_shape)?;
+        let out = out.into();
+        check("grad_out", &out.shape(), &out_shape)?;
         if let Some(lse) = lse {
             check("grad_lse", lse.shape(), &[batch, heads, queries])?;
         }

@@ -64,3 +64,25 @@ impl<T: Real, W: Real> RowReader<W> for Cotangents<'_, T> {
         }
     }
 }
+
+/// The factor `κ / denominator_i` of each row.
+pub(crate) struct RowFactors<'a, T>(pub &'a UpstreamRows<'a, T>);
+
+impl<T: Real, W: Real> RowReader<W> for RowFactors<'_, T> {
+    fn width(&self) -> usize {
+        1
+    }
+
+    fn fill(&self, rows: Range<usize>, panel: &mut [W]) {
+        let kept = self.0.head.options.dropout_gain();
+        let mut scalars = self.0.reader(Factor::ONE);
+        for block in blocks(rows.clone(), 2) {
+            let factors = &mut panel[entries(&block, rows.start, 1)];
+            for (factor, &[_, denominator]) in
+                factors.iter_mut().zip(scalars.read(block).normalizers)
+            {
+                *factor = W::narrow(kept * inverse_or_zero(denominator));
+            }
+        }
+    }
+}

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use ndarray::ArrayView4;
 use rope_kernels::Context;
 use rope_kernels::job::{JobLogWeights, LogWeight, LogWeights, Span, Spans};
 
@@ -155,9 +154,9 @@ impl<T: Real> HeadView<'_, T> {
     }
 
     /// This head's part of a tensor that has one row for each query.
-    pub(crate) fn like_queries<'t, U>(&'t self, tensor: ArrayView4<'t, U>) -> Rows<'t, U> {
+    pub(crate) fn like_queries<'t, U>(&'t self, tensor: impl Into<Stored<'t, U>>) -> Rows<'t, U> {
         rows_of(
-            Stored::Native(tensor),
+            tensor.into(),
             self.index,
             self.heads,
             self.q.order.unrotated(),

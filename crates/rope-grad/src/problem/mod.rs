@@ -8,10 +8,12 @@ pub(crate) mod upstream;
 
 use std::borrow::Cow;
 
+use ndarray::Array4;
 use rope_kernels::{Executor, List};
 
-use crate::attention::{Gating, Heads};
-use crate::memory::check_room;
+use crate::attention::{Gating, Half, HalfArray, Heads};
+use crate::memory::{check_room, entries_of};
+use crate::pack::output::Target;
 use crate::pattern::Pattern;
 use crate::pattern::length::SequenceLength;
 use crate::pattern::visibility::Visibility;
@@ -34,6 +36,7 @@ pub(crate) struct Problem<'a, T> {
     pub options: &'a Attention,
     pub inputs: Inputs<'a, T>,
     pub heads: Heads,
+    pub half_results: Option<Half>,
     pub scale: f64,
     pub terms: Terms,
     /// One for each head, or none.
@@ -60,6 +63,7 @@ impl<'a, T: Real> Problem<'a, T> {
             options,
             inputs,
             heads,
+            half_results,
         } = checked;
         let [width, value_width] = heads.widths;
         check_room(
@@ -101,6 +105,7 @@ impl<'a, T: Real> Problem<'a, T> {
             options,
             inputs,
             heads,
+            half_results,
             gates,
             executor,
             rope,
@@ -116,6 +121,29 @@ impl<'a, T: Real> Problem<'a, T> {
     ) -> impl Iterator<Item = &'t mut [U]> + use<'t, T, U> {
         let length = entries.len().checked_div(self.heads.count()).unwrap_or(0);
         std::iter::from_fn(move || entries.split_off_mut(..length))
+    }
+
+    /// The same for a result, which is in `halves` if there are any.
+    pub(crate) fn targets<'t>(
+        &self,
+        native: &'t mut Array4<T>,
+        halves: &'t mut Option<HalfArray>,
+    ) -> impl Iterator<Item = Target<'t, T>> + use<'t, T> {
+        let half = halves.as_ref().map(|array| array.half);
+        let bits = halves.as_mut().map(|array| entries_of(&mut array.bits));
+        let both = self
+            .split(entries_of(native))
+            .zip(self.split(bits.unwrap_or_default()));
+        both.map(move |(native, bits)| {
+            half.map_or(Target::Native(native), |half| Target::Half(half, bits))
+        })
+    }
+
+    /// The half type of `out`, if all heads run the exact method. A polynomial's error is too
+    /// small for the backward pass to do with so few digits, and a decay adds up their rounding.
+    pub(crate) fn half_out(&self) -> Option<Half> {
+        self.half_results
+            .filter(|_| self.inputs.log_decay.is_none())
     }
 
     /// The plans and settings, without any output.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use ndarray::Axis;
 use rope_kernels::{Context, List};
 
+use crate::attention::Half;
 use crate::pack::arithmetic::Affine;
 use crate::pack::norms::Size;
 use crate::pack::rows::{BlockReader, Rows, blocks};
@@ -33,6 +34,7 @@ impl<T: Real> Incoming<'_, T> {
 /// All of that, checked and measured.
 pub(crate) struct Upstream<'a, T> {
     pub(crate) saved: Saved<'a, T>,
+    half_out: Option<Half>,
     incoming: Incoming<'a, T>,
     out_sizes: List<Size>,
     /// The largest `|grad_lse|` of each head, if there is one.
@@ -43,6 +45,8 @@ pub(crate) struct Upstream<'a, T> {
 pub(crate) struct UpstreamRows<'a, T> {
     pub head: &'a HeadView<'a, T>,
     pub out: Rows<'a, T>,
+    /// The half type that the exact method may have rounded it to.
+    pub half_out: Option<Half>,
     normalizers: Rows<'a, f64>,
     /// The first column of those.
     pub shifts: Rows<'a, f64>,
@@ -63,6 +67,7 @@ impl<'a, T: Real> Upstream<'a, T> {
     ) -> Result<Self, Error> {
         let mut upstream = Self {
             saved,
+            half_out: problem.half_out(),
             incoming,
             out_sizes,
             lse_sizes: List::default(),
@@ -87,6 +92,7 @@ impl<'a, T: Real> Upstream<'a, T> {
         UpstreamRows {
             head,
             out: head.like_queries(self.saved.out),
+            half_out: self.half_out,
             normalizers: head.like_queries(self.saved.normalizers),
             shifts: head.like_queries(
                 self.saved

@@ -85,7 +85,7 @@ pub(crate) fn decode<T: Real>(
     })?;
 
     let mut plans = vector_with_room(ALL_HEADS, count)?;
-    let mut forward = space.zeros(problem, problem.report(Vec::new()));
+    let mut forward = space.zeros(problem, problem.report(Vec::new()))?;
     let mut norms = Norms::default();
     let [mut out_size, mut logit_bound, mut tokens] = [0.0; 3];
     let stated = problem.options.widened_logit_bound();

@@ -7,7 +7,7 @@ use rope_kernels::{Buffer, with_width};
 
 use crate::factor::Factor;
 use crate::pack::arithmetic::inverse_or_zero;
-use crate::pack::output::Output;
+use crate::pack::output::{Output, Target};
 use crate::pack::rows::blocks;
 use crate::plan::logits::Logits;
 use crate::terms::sink_logits::Sinks;
@@ -42,7 +42,7 @@ pub(super) fn merge<T: Real>(total: &mut [f64], part: &[T]) {
 
 /// One head's part of the results of a forward pass. What is not wanted is empty.
 pub(crate) struct HeadArrays<'a, T> {
-    pub out: &'a mut [T],
+    pub out: Target<'a, T>,
     pub normalizers: &'a mut [f64],
     pub lse: &'a mut [T],
 }
@@ -61,7 +61,7 @@ pub(super) fn finish<T: Real>(
     } = arrays;
     let sinks = logits.sinks()?;
     let division = Division {
-        out: Output::new(out, head.v.width(), head.q.order),
+        out: Output::of(out, head.v.width(), head.q.order),
         gain: (logits.plan).map_or(Factor::ONE, |plan| plan.scaling.gains.value.recip()),
         dropout_gain: head.options.dropout_gain(),
         sinks: sinks.as_ref(),

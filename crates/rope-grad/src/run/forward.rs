@@ -13,7 +13,7 @@ use crate::pack::norms::largest_entry;
 use crate::plan::logits::Logits;
 use crate::plan::{self, HeadPlan, Kernel, Task, Tasks, in_precision};
 use crate::problem::{Checked, HeadView, Problem};
-use crate::{Error, Forward, Real, Report};
+use crate::{Error, Forward, Method, Real, Report};
 
 /// The memory for a [`Forward`]. It is taken first, so that a call too large fails before it reads.
 pub(crate) struct ForwardSpace<T> {
@@ -35,13 +35,21 @@ impl<T: Real> ForwardSpace<T> {
     }
 
     /// Arrays of zeros, beside this `report`.
-    pub(crate) fn zeros(self, problem: &Problem<'_, T>, report: Report) -> Forward<T> {
-        Forward {
-            out: self.out.zeros(problem.executor),
+    pub(crate) fn zeros(
+        self,
+        problem: &Problem<'_, T>,
+        report: Report,
+    ) -> Result<Forward<T>, Error> {
+        let is_exact = |_: &_| report.plans.iter().all(|plan| plan.method == Method::Exact);
+        let half = problem.half_out().filter(is_exact);
+        let (out, half_out) = self.out.zeros_in(half, problem.executor)?;
+        Ok(Forward {
+            out,
+            half_out,
             normalizers: self.normalizers.zeros(problem.executor),
             lse: self.lse.map(|lse| lse.zeros(problem.executor)),
             report,
-        }
+        })
     }
 }
 
@@ -51,7 +59,7 @@ impl<T: Real> Forward<T> {
         problem: &Problem<'_, T>,
     ) -> impl Iterator<Item = HeadArrays<'a, T>> + use<'a, T> {
         let lse = problem.split(self.lse.as_mut().map(entries_of).unwrap_or_default());
-        (problem.split(entries_of(&mut self.out)))
+        (problem.targets(&mut self.out, &mut self.half_out))
             .zip(problem.split(entries_of(&mut self.normalizers)))
             .zip(lse)
             .map(|((out, normalizers), lse)| HeadArrays {
@@ -73,35 +81,26 @@ pub(crate) fn forward<T: Real>(
     tasks: Tasks<'_, T>,
     space: ForwardSpace<T>,
 ) -> Result<Forward<T>, Error> {
-    let mut forward = space.zeros(problem, problem.report(plan::described(plans)));
+    let mut forward = space.zeros(problem, problem.report(plan::described(plans)))?;
     let sharing = Sharing::new(problem, plans, false);
     let heads = problem.each_head_in(
         sharing.groups,
         forward.by_head(problem),
-        |head, arrays, context| {
+        |head, whole, context| {
             let plan = &plans[head.index];
             let context = &sharing.context(plan, context);
             let logits = Logits::new(head, plan);
-            let HeadArrays {
-                out,
-                normalizers,
-                lse,
-            } = arrays;
-            let size = finish(
-                logits,
-                HeadArrays {
-                    out,
-                    normalizers,
-                    lse,
-                },
-                |division| {
-                    in_precision!(
-                        plan,
-                        run_tasks(head, plan, &tasks(head, plan), division, context)
-                    )
-                },
-            )?;
-            let shifts = normalizers.iter().step_by(2);
+            let arrays = HeadArrays {
+                normalizers: &mut *whole.normalizers,
+                ..whole
+            };
+            let size = finish(logits, arrays, |division| {
+                in_precision!(
+                    plan,
+                    run_tasks(head, plan, &tasks(head, plan), division, context)
+                )
+            })?;
+            let shifts = whole.normalizers.iter().step_by(2);
             let largest_shift = || shifts.fold(0.0, |top, shift| shift.abs().max(top));
             Ok((size, Observed::of_shifts(logits, largest_shift)))
         },

@@ -3,8 +3,9 @@
 use std::f64::consts::LOG2_E;
 
 use rope_kernels::Context;
-use rope_kernels::job::{Bias, Job, PairReader, Scores, Side, Spans};
+use rope_kernels::job::{Bf16Products, Bias, Job, PairReader, Scores, Side, Spans};
 
+use crate::certificate::Bf16Uses;
 use crate::plan::{HeadPlan, Task};
 use crate::problem::{HeadView, MaskGroups, Problem};
 use crate::terms::dropout::DropoutSeeds;
@@ -72,7 +73,13 @@ pub(super) fn each_job<T: Real, W: Real>(
         None => mask.as_ref().map(|mask| mask as _),
     };
     let log_weights = (plan.masked_log_weights.as_ref()).map(MaskedLogWeights::for_kernels);
+    let uses = plan.bf16_uses(head.options, head.inputs.log_decay.is_some());
+    let bf16 = uses.and_then(|Bf16Uses { logits, output }| {
+        let factor = W::narrow(plan.scaling.query_factor());
+        Bf16Products::new(context.instructions, factor, [logits, output])
+    });
     let scores = Scores {
+        bf16: bf16.as_ref(),
         cap: kernel_cap(head),
         bias: terms.map(|terms| Bias {
             terms,

@@ -7,6 +7,7 @@ use rope_kernels::{List, RecurrentKernel};
 
 use super::finish::{HeadArrays, finish, merge};
 use crate::pack::arithmetic::{convert, dot};
+use crate::pack::output::Target;
 use crate::plan::HeadPlan;
 use crate::plan::logits::Logits;
 use crate::problem::HeadView;
@@ -52,7 +53,7 @@ pub(crate) fn attend_to_state<'p, T: Real>(
     let mut total = List::filled(0.0, value_width + 2);
     let mut of_key = total.clone();
     let arrays = HeadArrays {
-        out,
+        out: Target::Native(out),
         normalizers: &mut [],
         lse: &mut [],
     };

@@ -60,7 +60,7 @@ pub(crate) fn absorb_queries<T: Real>(
         &setting,
         Observed::default(),
         true,
-        plan.storing_error(&setting),
+        plan.storing_error(&setting, None),
     );
     let columns = match head.gates.filter(|_| decay) {
         Some(gates) => {

@@ -202,6 +202,7 @@ impl<T: Real> Shard<'_, T> {
     /// The call as [`Attention::shard`] checked it.
     fn checked(&self) -> Checked<'_, T> {
         Checked {
+            half_results: None,
             options: &self.options,
             inputs: self.inputs.clone(),
             heads: self.heads,

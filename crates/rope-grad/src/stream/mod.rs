@@ -296,6 +296,7 @@ impl Stream {
                 widths: past.heads.widths,
                 stored: past.input,
                 adds_mask: false,
+                has_decay: false,
             };
             let heads = past.plans.iter().map(|plan| (plan, Observed::default()));
             setting.enter_forward(&mut report, heads, [Some(past.largest_output), None]);

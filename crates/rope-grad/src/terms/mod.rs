@@ -30,6 +30,7 @@ pub(crate) enum Mode {
 use Mode::{Decode, Polynomial, Shard, ShardedPolynomial, Stream};
 
 const EVERYWHERE: &[Mode] = &[Decode, Polynomial, Stream, Shard, ShardedPolynomial];
+const ALL_BUT_STREAMS: &[Mode] = &[Decode, Polynomial, Shard, ShardedPolynomial];
 
 impl fmt::Display for Mode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -83,6 +84,8 @@ impl Terms {
             logit_bound: _,
             unit_vectors: _,
             input_epsilon: _,
+            bf16_products: _,
+            half_results: _,
             method: _,
             forward_only: _,
             memory_limit: _,
@@ -90,7 +93,6 @@ impl Terms {
             instructions: _,
             progress: _,
         } = options;
-        let all_but_streams = &[Decode, Polynomial, Shard, ShardedPolynomial];
         Self::default()
             // A piece of a sequence knows its own place.
             .with(
@@ -108,7 +110,7 @@ impl Terms {
                 &[Decode, Polynomial, Stream, Shard],
                 Seen,
             )
-            .with("return_lse", *return_lse, all_but_streams, Seen)
+            .with("return_lse", *return_lse, ALL_BUT_STREAMS, Seen)
             // A state holds sums over keys, and these two act on single pairs.
             .with("softcap", softcap.is_some(), &[Decode, Shard], Bends)
             .with("dropout_p", *dropout_p > 0.0, &[], Seen)
@@ -131,9 +133,8 @@ impl Terms {
             earlier_gating: _,
             term_errors: _,
         } = inputs;
-        let all_but_streams = &[Decode, Polynomial, Shard, ShardedPolynomial];
         Self::of_options(options, window)
-            .with("segment_ids", segment_ids.is_some(), all_but_streams, Seen)
+            .with("segment_ids", segment_ids.is_some(), ALL_BUT_STREAMS, Seen)
             .with("key_bias", key_bias.is_some(), EVERYWHERE, Seen)
             .with("log_decay", log_decay.is_some(), EVERYWHERE, Seen)
             .with("sinks", sinks.is_some(), EVERYWHERE, Seen)
@@ -189,8 +190,10 @@ pub(crate) fn shared_options(options: &Attention) -> String {
         query_offset: _,
         dropout_p: _,
         dropout_seed: _,
-        // A permission, which only a whole call makes use of.
+        // Permissions, which only a whole call makes use of.
         unit_vectors: _,
+        bf16_products: _,
+        half_results: _,
         // These may differ from machine to machine.
         loss_scaling: _,
         instructions: _,

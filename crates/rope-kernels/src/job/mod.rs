@@ -13,7 +13,7 @@ pub use log_weights::{JobLogWeights, LogWeight, LogWeights};
 pub(crate) use reader::{Panel, Panels, Tokens};
 pub use reader::{RowReader, Side, Slice};
 pub(crate) use scores::bias_knee;
-pub use scores::{Bias, Dropout, PairReader, PairWriter, Scores, natural_shift};
+pub use scores::{Bf16Products, Bias, Dropout, PairReader, PairWriter, Scores, natural_shift};
 pub use spans::{Span, Spans};
 
 use crate::{Error, require};
@@ -50,6 +50,9 @@ pub struct Backward<'a, T> {
     pub cotangents: &'a dyn RowReader<T>,
     /// The shifts of the forward pass. The polynomial has none, and does not read this.
     pub shifts: &'a dyn RowReader<T>,
+    /// For bf16 products: a factor in each `w_i`, but for its last entry, that is to be divided out
+    /// before rounding. Absent ones are 1.
+    pub factors: Option<&'a dyn RowReader<T>>,
     /// Gets each query once.
     pub query_writer: RowWriter<'a, T>,
     /// Gets terms to add up. Where their order is not fixed, a key has only two.

@@ -3,7 +3,8 @@
 use std::f64::consts::{LN_2, LOG2_E};
 use std::ops::Range;
 
-use crate::Real;
+use crate::simd::Bf16Unit;
+use crate::{InstructionSet, Real};
 
 /// The steps that only the exact method takes.
 #[derive(Clone, Copy, Default)]
@@ -14,6 +15,34 @@ pub struct Scores<'a, T> {
     pub bias: Option<Bias<'a, T>>,
     /// Weights that stay in the denominator, but carry no value.
     pub dropout: Option<Dropout<'a>>,
+    /// Without it, products are taken in `T`.
+    pub bf16: Option<&'a Bf16Products<T>>,
+}
+
+/// A request to round the operands of the matrix products to bf16. Sums stay in `f32`.
+pub struct Bf16Products<T> {
+    pub(crate) unit: Box<dyn Bf16Unit<T>>,
+    pub(crate) query_factor: T,
+    pub(crate) for_logits: bool,
+    pub(crate) for_output: bool,
+}
+
+impl<T: Real> Bf16Products<T> {
+    /// None unless `T` is `f32` and the `instructions` have such products. The queries are divided
+    /// by `query_factor` before they are rounded. The logits and the forward pass's sum of values
+    /// each keep products in `f32` unless they are asked for.
+    pub fn new(
+        instructions: InstructionSet,
+        query_factor: T,
+        [for_logits, for_output]: [bool; 2],
+    ) -> Option<Self> {
+        Some(Self {
+            unit: T::bf16(instructions)?,
+            query_factor,
+            for_logits,
+            for_output,
+        })
+    }
 }
 
 impl<T> Scores<'_, T> {

@@ -76,6 +76,7 @@ impl<T: Real> Diagonal<'_, '_, T> {
         let pass = Backward {
             cotangents: &unread,
             shifts: &unread,
+            factors: None,
             query_writer: &|_, _| (),
             key_writer: &key_writer,
             value_writer: &value_writer,
@@ -134,6 +135,7 @@ impl<T> ChunkPairs<'_, T> {
         let cotangents = Cotangents {
             rows: queries.payload,
             shifts: &[U::zero(); LONG_CHUNK][..queries.len()],
+            factors: None,
         };
         self.with_pairs(queries.points, |pairs| {
             pairs.backward(keys, cotangents, sums, pass, space)

@@ -3,16 +3,55 @@
 //! Each product checks the extent of its operands once, and its inner loops then read without checks.
 #![allow(unsafe_code)]
 
-use super::{Lanes, lane_sums};
+use super::{Lanes, Native, lane_sums};
 use crate::Real;
 
 /// The operand whose entries are broadcast: entry `(r, k)` is `entries[r · steps[0] + k · steps[1]]`.
 #[derive(Clone, Copy)]
-pub(crate) struct Left<'a, T> {
-    pub entries: &'a [T],
-    pub steps: [usize; 2],
+pub struct Left<'a, T> {
+    pub(crate) entries: &'a [T],
+    pub(crate) steps: [usize; 2],
     /// What a later product will read from main memory. This one prefetches it, a little at a time.
-    pub upcoming: &'a [T],
+    pub(crate) upcoming: &'a [T],
+}
+
+type Vector<T, M> = <<M as Multiplier<T>>::Simd as Lanes<T>>::Vector;
+
+/// The instruction that a product is made of.
+pub(crate) trait Multiplier<T: Real>: Copy {
+    type Simd: Lanes<T>;
+
+    fn simd(self) -> Self::Simd;
+    fn mul_add(
+        self,
+        a: Vector<T, Self>,
+        b: Vector<T, Self>,
+        sum: Vector<T, Self>,
+    ) -> Vector<T, Self>;
+
+    /// Runs `work` with the instruction switched on.
+    #[inline(always)]
+    fn enter<R>(self, work: impl FnOnce() -> R) -> R {
+        self.simd().enter(work)
+    }
+}
+
+/// The multiply-add of `T` itself.
+#[derive(Clone, Copy)]
+pub(crate) struct Ordinary<S>(pub S);
+
+impl<T: Real, S: Lanes<T>> Multiplier<T> for Ordinary<S> {
+    type Simd = S;
+
+    #[inline(always)]
+    fn simd(self) -> S {
+        self.0
+    }
+
+    #[inline(always)]
+    fn mul_add(self, a: S::Vector, b: S::Vector, sum: S::Vector) -> S::Vector {
+        self.0.mul_add(a, b, sum)
+    }
 }
 
 /// Panics unless a matrix of this shape and these steps lies within `entries`.
@@ -34,32 +73,34 @@ pub(crate) fn multiply<T: Real, S: Lanes<T>>(
     out: (&mut [T], usize),
     finish: impl Fn(S::Vector, S::Vector, usize) -> S::Vector,
 ) {
-    multiply_measuring::<T, S, false>(simd, shape, left, right, out, finish);
+    multiply_by::<T, _, false>(Ordinary(simd), shape, left, right, out, finish);
 }
 
-/// The same. If it `MEASURES`, it returns the largest size of an entry of `right`, which it has in registers anyway.
-pub(crate) fn multiply_measuring<T: Real, S: Lanes<T>, const MEASURES: bool>(
-    simd: S,
+/// The same with any `multiplier`. If it `MEASURES`, it returns the largest size of an entry of
+/// `right`, which it has in registers anyway.
+pub(crate) fn multiply_by<T: Real, M: Multiplier<T>, const MEASURES: bool>(
+    multiplier: M,
     [rows, depth, vectors]: [usize; 3],
     left: Left<'_, T>,
     right: (&[T], usize),
     out: (&mut [T], usize),
-    finish: impl Fn(S::Vector, S::Vector, usize) -> S::Vector,
+    finish: impl Fn(Vector<T, M>, Vector<T, M>, usize) -> Vector<T, M>,
 ) -> T {
+    let simd = multiplier.simd();
     assert!(rows > 0 && depth > 0 && vectors > 0);
     check_extent(left.entries, [rows, depth], left.steps);
-    check_extent(right.0, [depth, vectors * S::LANES], [right.1, 1]);
-    check_extent(out.0, [rows, vectors * S::LANES], [out.1, 1]);
+    check_extent(right.0, [depth, vectors * M::Simd::LANES], [right.1, 1]);
+    check_extent(out.0, [rows, vectors * M::Simd::LANES], [out.1, 1]);
     // An empty slice may point anywhere. Each prefetch of an unmapped address walks the page tables.
     let ahead = match left.upcoming {
         [] => left.entries,
         upcoming => upcoming,
     };
-    simd.enter(
+    multiplier.enter(
         #[inline(always)]
         move || {
-            let mut product = Product::<T, S, _, MEASURES> {
-                simd,
+            let mut product = Product::<T, M, _, MEASURES> {
+                multiplier,
                 largest: simd.zero(),
                 depth,
                 ahead: ahead.as_ptr().cast(),
@@ -74,7 +115,7 @@ pub(crate) fn multiply_measuring<T: Real, S: Lanes<T>, const MEASURES: bool>(
                 // SAFETY: the extents were checked above, and each panel ends by `vectors`.
                 vector += unsafe {
                     match vectors - vector {
-                        4.. if S::MANY_REGISTERS => product.panel::<4>(rows, vector),
+                        4.. if M::Simd::MANY_REGISTERS => product.panel::<4>(rows, vector),
                         2.. => product.panel::<2>(rows, vector),
                         _ => product.panel::<1>(rows, vector),
                     }
@@ -109,9 +150,9 @@ pub(crate) fn add_product<T: Real, S: Lanes<T>>(
 
 const PACE_UNIT: usize = 64;
 
-struct Product<'a, T: Real, S: Lanes<T>, F, const MEASURES: bool> {
-    simd: S,
-    largest: S::Vector,
+struct Product<'a, T: Real, M: Multiplier<T>, F, const MEASURES: bool> {
+    multiplier: M,
+    largest: Vector<T, M>,
     depth: usize,
     /// The next address to prefetch, and the bytes to advance in [`PACE_UNIT`] multiply-adds.
     ahead: *const u8,
@@ -122,8 +163,12 @@ struct Product<'a, T: Real, S: Lanes<T>, F, const MEASURES: bool> {
     finish: F,
 }
 
-impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector, const MEASURES: bool>
-    Product<'_, T, S, F, MEASURES>
+impl<T, S, M, F, const MEASURES: bool> Product<'_, T, M, F, MEASURES>
+where
+    T: Real,
+    S: Lanes<T>,
+    M: Multiplier<T, Simd = S>,
+    F: Fn(S::Vector, S::Vector, usize) -> S::Vector,
 {
     /// Computes `V` columns of vectors, which must lie within the checked extents, and returns `V`.
     #[inline(always)]
@@ -146,7 +191,7 @@ impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector, cons
     /// Computes `R × V` vectors, which must lie within the checked extents, and returns `R`.
     #[inline(always)]
     unsafe fn block<const R: usize, const V: usize>(&mut self, row: usize, vector: usize) -> usize {
-        let (simd, [row_step, depth_step]) = (self.simd, self.left.steps);
+        let (simd, [row_step, depth_step]) = (self.multiplier.simd(), self.left.steps);
         let mut sums = [[simd.zero(); V]; R];
         let mut ends = [[simd.zero(); 2]; V];
         // SAFETY: every offset is that of an entry of the block.
@@ -174,7 +219,7 @@ impl<T: Real, S: Lanes<T>, F: Fn(S::Vector, S::Vector, usize) -> S::Vector, cons
                 for r in 0..R {
                     let entry = simd.splat(*left.add(k * depth_step).add(r * row_step));
                     for v in 0..V {
-                        sums[r][v] = simd.mul_add(entry, right[v], sums[r][v]);
+                        sums[r][v] = self.multiplier.mul_add(entry, right[v], sums[r][v]);
                     }
                 }
             }

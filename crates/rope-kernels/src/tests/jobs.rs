@@ -110,6 +110,7 @@ fn run<T: Real>(
     let pass = Backward {
         cotangents: &copied(&data.w, value_width + 1),
         shifts: &copied(&shifts, 1),
+        factors: None,
         query_writer: &|rows, sums| queries.add(rows, sums),
         key_writer: &|rows, sums| keys.add(rows, sums),
         value_writer: &|rows, sums| values.add(rows, sums),

@@ -75,6 +75,7 @@ fn run<T: Real>(
             entries: &shifts,
             width: 1,
         },
+        factors: None,
         query_writer: &|rows, sums| queries.add(rows, sums),
         key_writer: &|rows, sums| keys.add(rows, sums),
         value_writer: &|rows, sums| values.add(rows, sums),
@@ -158,6 +159,7 @@ fn check<T: Real>(case: &Case, [capped, biased, dropping]: [bool; 3]) {
             keys: &keys,
             threshold: 1 << 30,
         }),
+        bf16: None,
     };
     for context in case.contexts() {
         let ([totals, q, k, v, gamma, shifts], _) = run(case, &data, scores, &context);

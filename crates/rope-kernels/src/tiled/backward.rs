@@ -2,14 +2,16 @@
 
 use std::ops::Range;
 
+use super::operand::{Folded, Operand, operand_space};
 use super::scores::Scorer;
 use super::softmax::exponentiate;
 use super::tile::{Block, Tile, block_space, clear_lanes, following};
+use super::words::{PAIRED_ROWS, Words};
 use super::{bias, dropout};
-use crate::blocking::{BLOCK_KEYS, stride, tile_rows};
-use crate::job::{PairWriter, entries};
+use crate::blocking::{BLOCK_KEYS, MAX_TILE_ROWS, stride};
+use crate::job::{PairWriter, Tokens, entries};
 use crate::scratch::Buffer;
-use crate::simd::{Lanes, Left, add_dot_products, add_product, from_lanes, multiply, to_lanes};
+use crate::simd::{Finish, Lanes, Left, add_product, from_lanes, multiply, to_lanes};
 use crate::{Error, Real};
 
 /// The rows `w_i` of some queries, with their shifts.
@@ -17,13 +19,16 @@ use crate::{Error, Real};
 pub struct Cotangents<'a, T> {
     pub(crate) rows: &'a [T],
     pub(crate) shifts: &'a [T],
+    /// See [`crate::job::Backward::factors`].
+    pub(crate) factors: Option<&'a [T]>,
 }
 
 impl<T> Cotangents<'_, T> {
     pub(super) fn slice(self, rows: Range<usize>, value_width: usize) -> Self {
         Self {
             rows: &self.rows[entries(&rows, 0, value_width + 1)],
-            shifts: &self.shifts[rows],
+            shifts: &self.shifts[rows.clone()],
+            factors: self.factors.map(|factors| &factors[rows]),
         }
     }
 }
@@ -63,19 +68,26 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         terms,
         slopes,
         kept,
+        query_words,
+        cotangent_words,
+        paired,
     ] = scratch.pieces([
         width * stride,
         (value_width + 1) * stride,
         stride,
         width * stride,
         BLOCK_KEYS * stride,
-        tile_rows::<T>() * row_stride::<T>(width),
-        tile_rows::<T>() * row_stride::<T>(value_width),
+        operand_space::<T>(width, tile.words.is_some()),
+        operand_space::<T>(value_width, tile.words.is_some()),
         tile.log_weights.map_or(0, |_| stride),
         out.masses.as_ref().map_or(0, |_| stride),
         block_space::<T>(tile.scores.bias.is_some()),
         block_space::<T>(tile.scores.cap.is_some()),
         block_space::<T>(tile.scores.dropout.is_some()),
+        tile.query_word_space(),
+        tile.words
+            .map_or(0, |_| (value_width.div_ceil(2) + 2) * stride),
+        tile.words.map_or(0, |_| PAIRED_ROWS * stride),
     ])?;
     ones.fill(T::one());
     let padded = tile.spans.len().next_multiple_of(S::LANES);
@@ -86,21 +98,47 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     shifts[given.shifts.len()..].fill(T::zero());
     clear_lanes(simd, query_sums, padded);
     if let Some((last_weight, _)) = out.masses {
-        weigh(simd, cotangents, last_weight, &mut masses[..padded]);
+        write_masses(simd, cotangents, last_weight, &mut masses[..padded]);
     }
-    let query_operand = Operand::new::<S>(queries, (tile.queries, width), width, query_rows);
-    let cotangent_operand = Operand::new::<S>(cotangents, given_rows, value_width, cotangent_rows);
-    let mut scorer = Scorer {
+    let bf16 = (tile.words).map(|words| {
+        CotangentWords::new(
+            words,
+            given,
+            (cotangents, padded),
+            value_width,
+            cotangent_words,
+        )
+    });
+    let folded = bf16.map(|bf16| {
+        let products = bf16.words.products;
+        [
+            Folded::Factor(products.query_factor),
+            Folded::ByLane(bf16.factors),
+        ]
+        .map(|folded| (&*products.unit, folded))
+    });
+    let [in_queries, in_cotangents] = [0, 1].map(|side| folded.map(|both| both[side]));
+    let query_operand = Operand::new(
+        simd,
         queries,
-        terms,
-        slopes,
-    };
+        (tile.queries, width),
+        width,
+        in_queries,
+        query_rows,
+    );
+    let cotangent_operand = Operand::new(
+        simd,
+        cotangents,
+        given_rows,
+        value_width,
+        in_cotangents,
+        cotangent_rows,
+    );
+    let mut scorer = Scorer::new(tile, (queries, padded), [query_words, terms, slopes]);
 
     for block in tile.blocks(S::LANES) {
         let count = block.keys.len();
         let first = block.first_lane;
-        let keys = &tile.keys.points[block.keys.start * width..];
-        let values = &tile.keys.payload[block.keys.start * value_width..];
 
         // p_ij = 2^(<q_i, k_j> − shift_i)
         if !scorer.logits(simd, tile, &block, shifts, scores) {
@@ -113,30 +151,27 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         );
 
         if let Some((_, sums)) = &mut out.masses {
-            Operand::Lanes(masses, 1).add_weighted(simd, &block, scores, sums);
+            Operand::Lanes(masses, 1).add_weighted(simd, &block, scores, paired, sums);
         }
 
         // γ_ij = p_ij <w_i, [m_ij v_j, 1]>, where m_ij is 0 for a dropped pair
-        let last: &[S::Vector] = bytemuck::cast_slice(&cotangents[value_width * stride + first..]);
-        let shape = [count, value_width, block.vectors];
-        let values = Left {
-            entries: values,
-            steps: [value_width, 1],
-            upcoming: following(tile.keys.payload, block.keys.end, value_width),
+        let last = &cotangents[value_width * stride + first..];
+        let weigh = |weights: &mut [T], terms: &[T]| match bf16 {
+            Some(bf16) => bf16.weigh(&block, block.vectors * S::LANES, terms, weights),
+            None => weigh_by_values(
+                simd,
+                tile.keys,
+                &block,
+                &cotangents[first..],
+                terms,
+                weights,
+            ),
         };
-        let by_lane = (&cotangents[first..], stride);
         if let Some(dropout) = tile.scores.dropout {
             dropout::apply(simd, dropout, tile, &block, Some(scores), kept);
-            cotangent_operand.add_weighted(simd, &block, kept, out.values);
-            multiply(
-                simd,
-                shape,
-                values,
-                by_lane,
-                (kept, stride),
-                #[inline(always)]
-                move |dot, weight, _| simd.mul(weight, dot),
-            );
+            cotangent_operand.add_weighted(simd, &block, kept, paired, out.values);
+            weigh(kept, &[T::zero(); MAX_TILE_ROWS]);
+            let last: &[S::Vector] = bytemuck::cast_slice(last);
             combine(
                 simd,
                 &block,
@@ -146,19 +181,11 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
                 move |weight, rest, vector| simd.mul_add(weight, last[vector], rest),
             );
         } else {
-            cotangent_operand.add_weighted(simd, &block, scores, out.values);
-            multiply(
-                simd,
-                shape,
-                values,
-                by_lane,
-                (scores, stride),
-                #[inline(always)]
-                move |dot, weight, vector| simd.mul(weight, simd.add(dot, last[vector])),
-            );
+            cotangent_operand.add_weighted(simd, &block, scores, paired, out.values);
+            weigh(scores, last);
         }
         if tile.log_weights.is_some() {
-            Operand::Lanes(ones, 1).add_weighted(simd, &block, scores, out.log_weights);
+            Operand::Lanes(ones, 1).add_weighted(simd, &block, scores, paired, out.log_weights);
         }
         if let Some(writer) = out.bias {
             bias::send(simd, writer, tile, &block, scores, scorer.terms);
@@ -173,25 +200,119 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
                 move |gamma, slope, _| simd.mul(gamma, slope),
             );
         }
-        query_operand.add_weighted(simd, &block, scores, out.keys);
+        query_operand.add_weighted(simd, &block, scores, paired, out.keys);
+        let sums = &mut query_sums[first..];
+        if let Some(words) = tile.words {
+            let lanes = block.vectors * S::LANES;
+            words.sum_over_keys(&block, lanes, [scores, paired], sums, Finish::Add(T::one()));
+            continue;
+        }
+        let keys = Left {
+            entries: &tile.keys.points[block.keys.start * width..],
+            steps: [1, width],
+            upcoming: &[],
+        };
         add_product(
             simd,
             [width, count, block.vectors],
-            Left {
-                entries: keys,
-                steps: [1, width],
-                upcoming: &[],
-            },
+            keys,
             (scores, stride),
-            (&mut query_sums[first..], stride),
+            (sums, stride),
         );
     }
     from_lanes(simd, (query_sums, stride), (out.queries, width));
     Ok(())
 }
 
+/// The rows of a block in a `matrix` of this width.
+fn rows_of<'a, T>(block: &Block, matrix: &'a [T], width: usize) -> Left<'a, T> {
+    Left {
+        entries: &matrix[block.keys.start * width..],
+        steps: [width, 1],
+        upcoming: following(matrix, block.keys.end, width),
+    }
+}
+
+/// `weights[j][i] *= <w_i, v_j> + terms[i]`, where `cotangents` and `terms` start at the block's first lane.
+fn weigh_by_values<T: Real, S: Lanes<T>>(
+    simd: S,
+    keys: Tokens<'_, T>,
+    block: &Block,
+    cotangents: &[T],
+    terms: &[T],
+    weights: &mut [T],
+) {
+    multiply(
+        simd,
+        [block.keys.len(), keys.payload_width, block.vectors],
+        rows_of(block, keys.payload, keys.payload_width),
+        (cotangents, stride::<T>()),
+        (weights, stride::<T>()),
+        #[inline(always)]
+        move |dot, weight, vector| {
+            simd.mul(
+                weight,
+                simd.add(dot, simd.load(&terms[vector * S::LANES..])),
+            )
+        },
+    );
+}
+
+/// A row with a smaller factor counts as zeros. Its weights lie far below those that are flushed.
+const LEAST_FACTOR: f64 = 1.0 / (1_u128 << 100) as f64;
+
+/// A tile's cotangents for bf16 products.
+#[derive(Clone, Copy)]
+struct CotangentWords<'a, T> {
+    words: Words<'a, T>,
+    /// Across the lanes, paired by channel.
+    lanes: &'a [T],
+    width: usize,
+    /// The factor of each lane, and its inverse.
+    factors: [&'a [T]; 2],
+}
+
+impl<'a, T: Real> CotangentWords<'a, T> {
+    fn new(
+        words: Words<'a, T>,
+        given: Cotangents<'_, T>,
+        (cotangents, padded): (&[T], usize),
+        value_width: usize,
+        space: &'a mut [T],
+    ) -> Self {
+        let (both, lanes) = space.split_at_mut(2 * stride::<T>());
+        both.fill(T::zero());
+        let (factors, inverses) = both.split_at_mut(stride::<T>());
+        for lane in 0..given.shifts.len() {
+            let factor = given.factors.map_or(T::one(), |factors| factors[lane]);
+            if factor > T::narrow(LEAST_FACTOR) {
+                [factors[lane], inverses[lane]] = [factor, factor.recip()];
+            }
+        }
+        words.pair_channels(cotangents, value_width, &inverses[..padded], lanes);
+        Self {
+            words,
+            lanes,
+            width: value_width.div_ceil(2),
+            factors: [factors, inverses],
+        }
+    }
+
+    /// As [`weigh_by_values`], in so many `lanes`.
+    fn weigh(self, block: &Block, lanes: usize, terms: &[T], weights: &mut [T]) {
+        let factors = &self.factors[0][block.first_lane..];
+        self.words.products.unit.multiply(
+            [block.keys.len(), self.width, lanes],
+            rows_of(block, self.words.values_by_channel, self.width),
+            (&self.lanes[block.first_lane..], stride::<T>()),
+            (weights, stride::<T>()),
+            Finish::Weigh { factors, terms },
+        );
+    }
+}
+
 /// Writes the mass of each lane of `cotangents`; see [`crate::job::Masses`].
-fn weigh<T: Real, S: Lanes<T>>(simd: S, cotangents: &[T], last_weight: T, masses: &mut [T]) {
+fn write_masses<T: Real, S: Lanes<T>>(simd: S, cotangents: &[T], last_weight: T, masses: &mut [T]) {
     simd.enter(
         #[inline(always)]
         move || {
@@ -234,67 +355,4 @@ fn combine<T: Real, S: Lanes<T>>(
             }
         },
     );
-}
-
-/// An odd number of cache lines, so that rows do not share cache sets.
-fn row_stride<T>(width: usize) -> usize {
-    let line = 64 / size_of::<T>();
-    (width.div_ceil(line) | 1) * line
-}
-
-/// A matrix with one row for each query, laid out for sums over the queries.
-enum Operand<'a, T> {
-    /// Rows that fill whole vectors, with their width.
-    Rows(&'a [T], usize),
-    /// Narrow or ragged rows, transposed, with their width.
-    Lanes(&'a [T], usize),
-}
-
-impl<'a, T: Real> Operand<'a, T> {
-    fn new<S: Lanes<T>>(
-        lanes: &'a [T],
-        (rows, step): (&[T], usize),
-        width: usize,
-        space: &'a mut [T],
-    ) -> Self {
-        if !width.is_multiple_of(S::LANES) {
-            return Self::Lanes(lanes, width);
-        }
-        let stride = row_stride::<T>(width);
-        for (copy, row) in space.chunks_exact_mut(stride).zip(rows.chunks_exact(step)) {
-            copy[..width].copy_from_slice(&row[..width]);
-        }
-        Self::Rows(space, width)
-    }
-
-    /// `out_j += Σ_i scores[j][i] · row_i`. `out` holds the whole panel.
-    fn add_weighted<S: Lanes<T>>(&self, simd: S, block: &Block, scores: &[T], out: &mut [T]) {
-        match *self {
-            Self::Rows(rows, width) => {
-                let step = row_stride::<T>(width);
-                let rows = &rows[block.first_lane * step..block.end_row * step];
-                let out = &mut out[block.keys.start * width..];
-                let (out, later) = out.split_at_mut(block.keys.len() * width);
-                let scores = Left {
-                    upcoming: following(later, 0, width),
-                    entries: scores,
-                    steps: [stride::<T>(), 1],
-                };
-                add_product(
-                    simd,
-                    [block.keys.len(), rows.len() / step, width / S::LANES],
-                    scores,
-                    (rows, step),
-                    (out, width),
-                );
-            }
-            Self::Lanes(lanes, width) => add_dot_products(
-                simd,
-                block.vectors,
-                [scores, &lanes[block.first_lane..]],
-                stride::<T>(),
-                (&mut out[entries(&block.keys, 0, width)], width),
-            ),
-        }
-    }
 }

@@ -7,9 +7,10 @@ use super::dropout;
 use super::scores::Scorer;
 use super::softmax::Running;
 use super::tile::{Tile, block_space, clear_lanes, following};
+use super::words::PAIRED_ROWS;
 use crate::blocking::{BLOCK_KEYS, stride};
 use crate::scratch::Buffer;
-use crate::simd::{Lanes, Left, from_lanes, multiply, to_lanes};
+use crate::simd::{Finish, Lanes, Left, from_lanes, multiply, to_lanes};
 use crate::{Error, Real};
 
 /// What the tile's queries gather.
@@ -29,9 +30,29 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     let stride = stride::<T>();
     let width = tile.keys.width;
     let value_width = tile.keys.payload_width;
-    let bias_rows = block_space::<T>(tile.scores.bias.is_some()) / stride;
-    let [queries, totals, scores, maxima, shrinks, terms] = scratch
-        .pieces([width, value_width + 1, BLOCK_KEYS, 1, 1, bias_rows].map(|rows| rows * stride))?;
+    let words = tile.words.filter(|words| words.products.for_output);
+    let [
+        queries,
+        totals,
+        scores,
+        maxima,
+        shrinks,
+        terms,
+        query_words,
+        paired,
+        rounded,
+    ] = scratch.pieces([
+        width * stride,
+        (value_width + 1) * stride,
+        BLOCK_KEYS * stride,
+        stride,
+        stride,
+        block_space::<T>(tile.scores.bias.is_some()),
+        tile.query_word_space(),
+        words.map_or(0, |_| PAIRED_ROWS * stride),
+        words.map_or(0, |_| stride),
+    ])?;
+    rounded.fill(T::zero());
     let padded = tile.spans.len().next_multiple_of(S::LANES);
     to_lanes(simd, (tile.queries, width), (queries, stride), padded);
     clear_lanes(simd, totals, padded);
@@ -40,11 +61,7 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         maxima[..earlier.len()].copy_from_slice(earlier);
     }
     let (numerators, denominators) = totals.split_at_mut(value_width * stride);
-    let mut scorer = Scorer {
-        queries,
-        terms,
-        slopes: &mut [],
-    };
+    let mut scorer = Scorer::new(tile, (queries, padded), [query_words, terms, &mut []]);
 
     for block in tile.blocks(S::LANES) {
         let count = block.keys.len();
@@ -54,12 +71,24 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         }
         let running = Running {
             maxima: (gathered.maxima.is_some()).then_some(&mut maxima[lanes.clone()]),
-            denominators: &mut denominators[lanes],
+            denominators: &mut denominators[lanes.clone()],
             shrinks,
         };
         running.absorb(simd, &mut scores[..count * stride]);
         if let Some(dropout) = tile.scores.dropout {
             dropout::apply(simd, dropout, tile, &block, None, scores);
+        }
+        let sums = &mut numerators[block.first_lane..];
+        if let Some(words) = words {
+            words.sum_over_keys(
+                &block,
+                lanes.len(),
+                [scores, paired],
+                sums,
+                Finish::Shrink(shrinks),
+            );
+            words.sum_rounded(&block, paired, shrinks, &mut rounded[lanes]);
+            continue;
         }
         let values = Left {
             entries: &tile.keys.payload[block.keys.start * value_width..],
@@ -72,15 +101,42 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
             [value_width, count, block.vectors],
             values,
             (scores, stride),
-            (&mut numerators[block.first_lane..], stride),
+            (sums, stride),
             #[inline(always)]
             move |sum, before, vector| simd.mul_add(shrinks[vector], before, sum),
         );
     }
 
+    if words.is_some() && tile.scores.dropout.is_none() {
+        restore_sums(simd, numerators, &denominators[..padded], rounded);
+    }
     from_lanes(simd, (totals, stride), (gathered.totals, value_width + 1));
     if let Some(later) = gathered.maxima {
         later.copy_from_slice(&maxima[..later.len()]);
     }
     Ok(())
+}
+
+/// Scales the `numerators`, as if their weights still added up to the `denominators` and not to the
+/// `rounded` sums. A key that outweighs all others then gives its very value.
+fn restore_sums<T: Real, S: Lanes<T>>(
+    simd: S,
+    numerators: &mut [T],
+    denominators: &[T],
+    rounded: &[T],
+) {
+    simd.enter(
+        #[inline(always)]
+        move || {
+            for lane in (0..denominators.len()).step_by(S::LANES) {
+                let rounded = simd.load(&rounded[lane..]);
+                let ratio = simd.div(simd.load(&denominators[lane..]), rounded);
+                let ratio = simd.if_less(simd.zero(), rounded, ratio, simd.zero());
+                for row in numerators.chunks_exact_mut(stride::<T>()) {
+                    let restored = simd.mul(simd.load(&row[lane..]), ratio);
+                    simd.store(&mut row[lane..], restored);
+                }
+            }
+        },
+    );
 }

@@ -7,11 +7,13 @@ mod dropout;
 
 pub(crate) mod forward;
 mod log_weights;
+mod operand;
 pub(crate) mod pairs;
 mod runs;
 mod scores;
 mod softmax;
 pub(crate) mod tile;
+mod words;
 
 use std::ops::Range;
 
@@ -128,12 +130,14 @@ impl<T: Real> Job<'_, T> {
             payload: pass.cotangents,
         });
         let mut shift_panel = Panel::new(pass.shifts);
+        let mut factor_panel = pass.factors.map(Panel::new);
         let mut owners = List::default();
         for panel in runs(self.query_rows.clone(), self.panel_rows()) {
             let queries = query_panels.get_shared(panel.clone(), Some(context))?;
             let cotangents = Cotangents {
                 rows: queries.payload,
                 shifts: shift_panel.get(panel.clone())?,
+                factors: (factor_panel.as_mut().map(|all| all.get(panel.clone()))).transpose()?,
             };
             let ranges = self.equal_key_ranges(&panel, threads);
             let alone = ranges.len() == 1;

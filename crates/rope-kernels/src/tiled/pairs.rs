@@ -9,6 +9,7 @@ use super::forward::Gathered;
 use super::log_weights::TileLogWeights;
 use super::runs::RunSums;
 use super::tile::Tile;
+use super::words::Words;
 use crate::backend::Kernels;
 use crate::blocking::{MAX_TILE_ROWS, RUN_KEYS, key_panel_rows, tile_rows};
 use crate::job::{Backward, JobLogWeights, Panels, Scores, Span, Spans, Tokens, entries, runs};
@@ -21,6 +22,7 @@ pub(crate) struct Space<T> {
     pub tile: Buffer<T>,
     key_sums: Buffer<T>,
     runs: Buffer<T>,
+    words: Buffer<T>,
 }
 
 /// Keys with their values, on demand.
@@ -71,28 +73,26 @@ impl<T: Real> Pairs<'_, T> {
         }
         let mut earlier = [T::zero(); MAX_TILE_ROWS];
         for panel in self.key_panels() {
-            self.each_tile(
-                &panel,
-                keys.panel(panel.clone())?,
-                |tile, rows, is_first| {
-                    let mut maxima = maxima
-                        .as_deref_mut()
-                        .map(|maxima| &mut maxima[rows.clone()]);
-                    if let Some(maxima) = maxima.as_ref().filter(|_| !is_first) {
-                        earlier[..maxima.len()].copy_from_slice(maxima);
-                    }
-                    let gathered = Gathered {
-                        totals: sums.run(&rows, is_first),
-                        maxima: maxima.as_deref_mut(),
-                    };
-                    self.kernels.forward(tile, gathered, &mut space.tile)?;
-                    if !is_first {
-                        sums.shrink(&rows, &earlier, maxima.unwrap_or_default());
-                        sums.add_run(&rows);
-                    }
-                    Ok(())
-                },
-            )?;
+            let keys = keys.panel(panel.clone())?;
+            let words = self.words(keys, &panel, false, &mut space.words)?;
+            self.each_tile(&panel, keys, words, |tile, rows, is_first| {
+                let mut maxima = maxima
+                    .as_deref_mut()
+                    .map(|maxima| &mut maxima[rows.clone()]);
+                if let Some(maxima) = maxima.as_ref().filter(|_| !is_first) {
+                    earlier[..maxima.len()].copy_from_slice(maxima);
+                }
+                let gathered = Gathered {
+                    totals: sums.run(&rows, is_first),
+                    maxima: maxima.as_deref_mut(),
+                };
+                self.kernels.forward(tile, gathered, &mut space.tile)?;
+                if !is_first {
+                    sums.shrink(&rows, &earlier, maxima.unwrap_or_default());
+                    sums.add_run(&rows);
+                }
+                Ok(())
+            })?;
         }
         Ok(())
     }
@@ -116,28 +116,26 @@ impl<T: Real> Pairs<'_, T> {
                 [width, value_width, log_weight_width, mass_width].map(|width| panel.len() * width);
             let [key_sums, value_sums, log_weight_sums, mass_sums] =
                 space.key_sums.zeroed_pieces(lengths)?;
-            self.each_tile(
-                &panel,
-                keys.panel(panel.clone())?,
-                |tile, rows, is_first| {
-                    let outputs = Outputs {
-                        queries: query_sums.run(&rows, is_first),
-                        keys: key_sums,
-                        values: value_sums,
-                        log_weights: log_weight_sums,
-                        masses: writers
-                            .masses
-                            .map(|masses| (masses.last_weight, &mut *mass_sums)),
-                        bias: writers.bias_writer,
-                    };
-                    let cotangents = cotangents.slice(rows.clone(), value_width);
-                    (self.kernels).backward(tile, cotangents, outputs, &mut space.tile)?;
-                    if !is_first {
-                        query_sums.add_run(&rows);
-                    }
-                    Ok(())
-                },
-            )?;
+            let keys = keys.panel(panel.clone())?;
+            let words = self.words(keys, &panel, true, &mut space.words)?;
+            self.each_tile(&panel, keys, words, |tile, rows, is_first| {
+                let outputs = Outputs {
+                    queries: query_sums.run(&rows, is_first),
+                    keys: key_sums,
+                    values: value_sums,
+                    log_weights: log_weight_sums,
+                    masses: writers
+                        .masses
+                        .map(|masses| (masses.last_weight, &mut *mass_sums)),
+                    bias: writers.bias_writer,
+                };
+                let cotangents = cotangents.slice(rows.clone(), value_width);
+                (self.kernels).backward(tile, cotangents, outputs, &mut space.tile)?;
+                if !is_first {
+                    query_sums.add_run(&rows);
+                }
+                Ok(())
+            })?;
             (writers.key_writer)(panel.clone(), key_sums);
             (writers.value_writer)(panel.clone(), value_sums);
             if let Some(masses) = writers.masses {
@@ -148,6 +146,18 @@ impl<T: Real> Pairs<'_, T> {
             }
         }
         Ok(())
+    }
+
+    fn words<'s>(
+        &'s self,
+        keys: Tokens<'_, T>,
+        panel: &Range<usize>,
+        is_backward: bool,
+        space: &'s mut Buffer<T>,
+    ) -> Result<Option<Words<'s, T>>, Error> {
+        (self.scores.bf16)
+            .map(|products| Words::new(products, keys, panel.start, is_backward, space))
+            .transpose()
     }
 
     fn key_panels(&self) -> impl Iterator<Item = Range<usize>> {
@@ -166,6 +176,7 @@ impl<T: Real> Pairs<'_, T> {
         &self,
         panel: &Range<usize>,
         keys: Tokens<'_, T>,
+        words: Option<Words<'_, T>>,
         mut visit: impl FnMut(&Tile<'_, T>, Range<usize>, bool) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut table = [Span::default(); MAX_TILE_ROWS];
@@ -184,6 +195,7 @@ impl<T: Real> Pairs<'_, T> {
                     queries: &self.queries[entries(&rows, self.rows.start, keys.width)],
                     spans: table,
                     keys,
+                    words,
                     log_weights: log_weights.as_ref(),
                     scores: self.scores,
                     first_row: rows.start,

@@ -2,23 +2,53 @@
 //! cannot disagree on the steps or on their order.
 
 use super::tile::{Block, Tile, following};
+use super::words::Words;
 use super::{bias, cap};
 use crate::Real;
-use crate::blocking::{BLOCK_KEYS, RUN_CHANNELS, stride};
+use crate::blocking::{BLOCK_KEYS, MAX_TILE_ROWS, RUN_CHANNELS, stride};
 use crate::job::Span;
-use crate::simd::{Lanes, Left, add_product, multiply};
+use crate::simd::{Finish, Lanes, Left, add_product, multiply};
 
 /// What a tile needs besides its keys to form logits.
 pub(super) struct Scorer<'a, T> {
-    /// Transposed.
-    pub queries: &'a [T],
+    /// Transposed, and as words for bf16 products.
+    queries: &'a [T],
     /// Room for a block of the bias, if there is one.
     pub terms: &'a mut [T],
     /// Gets the derivatives of the cap, unless it is empty.
     pub slopes: &'a mut [T],
 }
 
-impl<T: Real> Scorer<'_, T> {
+impl<'a, T: Real> Tile<'a, T> {
+    fn words_for_logits(&self) -> Option<Words<'a, T>> {
+        self.words.filter(|words| words.products.for_logits)
+    }
+
+    /// The room that a [`Scorer`] needs for its queries as words.
+    pub(super) fn query_word_space(&self) -> usize {
+        (self.words_for_logits()).map_or(0, |_| self.keys.width.div_ceil(2) * stride::<T>())
+    }
+}
+
+impl<'a, T: Real> Scorer<'a, T> {
+    /// `queries` are transposed, and fill so many `lanes`.
+    pub(super) fn new(
+        tile: &Tile<'_, T>,
+        (mut queries, lanes): (&'a [T], usize),
+        [query_words, terms, slopes]: [&'a mut [T]; 3],
+    ) -> Self {
+        if let Some(words) = tile.words_for_logits() {
+            let inverses = [words.products.query_factor.recip(); MAX_TILE_ROWS];
+            words.pair_channels(queries, tile.keys.width, &inverses[..lanes], query_words);
+            queries = query_words;
+        }
+        Self {
+            queries,
+            terms,
+            slopes,
+        }
+    }
+
     /// Writes one row of `scores` for each key, from the block's first lane on. A pair that is not
     /// seen gets −∞. Returns false instead if the bias leaves no weight under these `shifts`.
     pub(super) fn logits<S: Lanes<T>>(
@@ -56,9 +86,13 @@ fn dot_products<T: Real, S: Lanes<T>>(
     queries: &[T],
     scores: &mut [T],
 ) {
-    let width = tile.keys.width;
-    let keys = &tile.keys.points[block.keys.start * width..];
-    let upcoming = following(tile.keys.points, block.keys.end, width);
+    let words = tile.words_for_logits();
+    let (panel, width) = match words {
+        Some(words) => (words.keys_by_channel, tile.keys.width.div_ceil(2)),
+        None => (tile.keys.points, tile.keys.width),
+    };
+    let keys = &panel[block.keys.start * width..];
+    let upcoming = following(panel, block.keys.end, width);
     for channel in (0..width).step_by(RUN_CHANNELS) {
         let depth = RUN_CHANNELS.min(width - channel);
         let keys = Left {
@@ -74,7 +108,15 @@ fn dot_products<T: Real, S: Lanes<T>>(
         );
         let shape = [block.keys.len(), depth, block.vectors];
         let scores = (&mut *scores, stride::<T>());
-        if channel == 0 {
+        if let Some(Words { products, .. }) = words {
+            let finish = if channel == 0 {
+                Finish::Set
+            } else {
+                Finish::Add
+            };
+            let shape = [block.keys.len(), depth, block.vectors * S::LANES];
+            (products.unit).multiply(shape, keys, queries, scores, finish(products.query_factor));
+        } else if channel == 0 {
             multiply(
                 simd,
                 shape,

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::log_weights::TileLogWeights;
+use super::words::Words;
 use crate::Real;
 use crate::blocking::{BLOCK_KEYS, DIAGONAL_KEYS, stride};
 use crate::job::{Scores, Span, Tokens};
@@ -16,6 +17,8 @@ pub struct Tile<'a, T> {
     /// One for each query, counted from the first of `keys`.
     pub(super) spans: &'a [Span],
     pub(super) keys: Tokens<'a, T>,
+    /// The same keys, for bf16 products.
+    pub(super) words: Option<Words<'a, T>>,
     pub(super) log_weights: Option<&'a TileLogWeights<'a>>,
     pub(super) scores: &'a Scores<'a, T>,
     /// Those of the job at which `queries` and `keys` begin.

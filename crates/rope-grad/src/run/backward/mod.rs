@@ -15,12 +15,13 @@ use ndarray::{Array, Array3, Array4, ArrayView3, Axis, Dimension, Ix4, s};
 use rope_kernels::List;
 
 use super::job::Sharing;
-use crate::attention::Operand;
+use crate::attention::{HalfArray, Operand};
 use crate::bounds::Setting;
 use crate::certificate::{Bound, Upper};
 use crate::memory::{Reserved, entries_of};
 use crate::pack::arithmetic::all_finite;
-use crate::pack::norms::largest_entry;
+use crate::pack::norms::{largest_entry, largest_stored};
+use crate::pack::output::Target;
 use crate::plan::{self, HeadPlan, Tasks};
 use crate::problem::upstream::Upstream;
 use crate::problem::{Checked, Problem};
@@ -70,12 +71,19 @@ pub(crate) fn backward<T: Real>(
         executor,
         ..
     } = problem;
-    let mut rows = space.rows.map(|rows| rows.zeros(*executor));
+    // The gradients of copies are yet to be added up.
+    let summed = problem.half_results.filter(|_| heads.copies == 1);
+    let [q, k, v] = space.rows;
+    let mut rows = [
+        q.zeros_in(problem.half_results, *executor)?,
+        k.zeros_in(summed, *executor)?,
+        v.zeros_in(summed, *executor)?,
+    ];
     let mut dense = space.mask.map(|mask| mask.zeros(*executor));
     let passes = each_pass(problem, plans, tasks, upstream, &mut rows, dense.as_mut())?;
     let mut report = problem.report(plan::described(plans));
     let observed = passes.iter().map(|pass| pass.observed);
-    let sizes = [Some(largest_entry(upstream.saved.out, *executor)), None];
+    let sizes = [Some(largest_stored(upstream.saved.out, *executor)), None];
     Setting::new(problem.options, inputs).enter_forward(
         &mut report,
         plans.iter().zip(observed),
@@ -87,7 +95,7 @@ pub(crate) fn backward<T: Real>(
         problem,
         passes: &passes,
     };
-    let [q, k, v] = rows;
+    let [(q, half_q), (k, half_k), (v, half_v)] = rows;
     let attn_mask = match inputs.mask_by_key() {
         Some(Mask::Trained(terms)) => {
             let by_key =
@@ -116,6 +124,7 @@ pub(crate) fn backward<T: Real>(
         k: results.enter(Operand::K, of_copies(Operand::K, k)?)?,
         v: results.enter(Operand::V, of_copies(Operand::V, v)?)?,
         report: results.report,
+        halves: [half_q, half_k, half_v],
     })
 }
 
@@ -125,10 +134,12 @@ fn each_pass<T: Real>(
     plans: &mut [HeadPlan],
     tasks: Tasks<'_, T>,
     upstream: &Upstream<'_, T>,
-    rows: &mut [Array4<T>; 3],
+    rows: &mut [(Array4<T>, Option<HalfArray>); 3],
     mut dense: Option<&mut Array4<T>>,
 ) -> Result<List<HeadResult>, Error> {
-    let [for_q, for_k, for_v] = rows.each_mut().map(|all| problem.split(entries_of(all)));
+    let [for_q, for_k, for_v] = rows
+        .each_mut()
+        .map(|(native, halves)| problem.targets(native, halves));
     let outputs = for_q.zip(for_k).zip(for_v).map(|((q, k), v)| [q, k, v]);
     // Threads that split the keys would add to one entry.
     let sums_keys = dense.as_ref().is_some_and(|sums| sums.dim().3 == 1);
@@ -147,7 +158,7 @@ fn each_pass<T: Real>(
             let pass = Pass::new(upstream.of(head), plan, &tasks, gradient.as_ref(), &context);
             match pass.and_then(|pass| pass.run(&mut outputs)) {
                 Err(Error::Overflow(_)) if problem.options.loss_scaling => {
-                    outputs.iter_mut().for_each(|output| output.fill(T::nan()));
+                    outputs.iter_mut().for_each(Target::fill_with_nan);
                     Ok(HeadResult::overflowed(head))
                 }
                 result => result,

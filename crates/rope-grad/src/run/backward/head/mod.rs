@@ -17,7 +17,7 @@ use crate::factor::Factor;
 use crate::memory::{with_room, zero_list};
 use crate::pack::arithmetic::{Affine, convert, largest_size};
 use crate::pack::norms::shares;
-use crate::pack::output::Output;
+use crate::pack::output::{Output, Target};
 use crate::pack::rows::blocks;
 use crate::plan::gains::BackwardGains;
 use crate::plan::logits::Logits;
@@ -25,7 +25,7 @@ use crate::plan::pruned::Pruned;
 use crate::plan::scaling::{HeadScaling, Unscale};
 use crate::plan::{HeadPlan, Kernel, Task, in_precision, prune};
 use crate::problem::HeadView;
-use crate::problem::cotangents::Cotangents;
+use crate::problem::cotangents::{Cotangents, RowFactors};
 use crate::problem::upstream::UpstreamRows;
 use crate::run::finish::Division;
 use crate::run::job::{each_job, each_tiled_job};
@@ -74,6 +74,16 @@ impl HeadResult {
             has_overflowed: true,
         }
     }
+}
+
+/// What the kernels of a pass read, and where all but the terms of keys and values go.
+struct Sums<'a, 'q, 'k, T> {
+    cotangents: &'a Cotangents<'a, T>,
+    /// `Σ_j γ_ij`.
+    of_rows: &'a [f64],
+    queries: &'a Output<'q, T>,
+    /// For log-weights, and under the exact method for the masses.
+    by_key: [&'a Output<'k, f64>; 2],
 }
 
 pub(crate) struct Pass<'a, 'm, T> {
@@ -139,7 +149,7 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
     }
 
     /// Writes the gradients of queries, keys and values.
-    pub(crate) fn run(&self, outputs: &mut [&mut [T]; 3]) -> Result<HeadResult, Error> {
+    pub(crate) fn run(&self, outputs: &mut [Target<'_, T>; 3]) -> Result<HeadResult, Error> {
         in_precision!(self.plan, write_rows(self, outputs))
     }
 
@@ -222,16 +232,35 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
         Ok(out)
     }
 
-    /// Writes the gradients of the queries, and adds up the kernels' sums for keys, values and
-    /// log-weights, and under the exact method those of the masses. Returns what the gradient of a decay needs.
+    /// As [`Self::sum`], in memory of its own.
+    fn sum_apart<W: Real, A: Real>(
+        &self,
+        sums: &Sums<'_, '_, '_, T>,
+        gradients: [&Output<'_, T>; 2],
+    ) -> Result<List<Anchors>, Error> {
+        let order = self.head.k.order.packed();
+        let [width, value_width] = gradients.map(|gradient| gradient.width);
+        let mut keys = zero_list(Operand::K.gradient(), order.rows().len() * width)?;
+        let mut values = zero_list(Operand::V.gradient(), order.rows().len() * value_width)?;
+        let keys = Output::new(&mut keys, width, order);
+        let values = Output::new(&mut values, value_width, order);
+        self.sum::<W, A>(sums, [&keys, &values], gradients)
+    }
+
+    /// Runs the kernels. Their terms for `keys` and `values` are added up there, and then go to the
+    /// `gradients`, which may be the same. Returns what the gradient of a decay needs.
     fn sum<W: Real, A: Real>(
         &self,
-        cotangents: &Cotangents<'_, T>,
-        row_sums: &[f64],
-        queries: &Output<'_, T>,
+        sums: &Sums<'_, '_, '_, T>,
         [keys, values]: [&Output<'_, A>; 2],
-        [log_weights, masses]: [&Output<'_, f64>; 2],
+        gradients: [&Output<'_, T>; 2],
     ) -> Result<List<Anchors>, Error> {
+        let Sums {
+            cotangents,
+            of_rows: row_sums,
+            queries,
+            by_key: [log_weights, masses],
+        } = *sums;
         let unscale = self.plan.scaling.unscale_queries(self.gain);
         let places = self.head.places();
         let to_mask = self.mask_gradient.map(|gradient| {
@@ -240,7 +269,9 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
             }
         });
         let mass_writer = |rows, sums: &[W]| masses.add(rows, sums);
+        let factors = RowFactors(&self.upstream);
         let pass = Backward::<W> {
+            factors: (self.plan.choice.plan.bf16_products).then_some(&factors),
             masses: self.sums_masses().then(|| Masses {
                 last_weight: W::narrow(self.last_weight()),
                 writer: &mass_writer,
@@ -286,6 +317,7 @@ impl<'a, 'm, T: Real> Pass<'a, 'm, T> {
                 .map_err(Error::from_kernel)
             },
         )?;
+        self.finish([keys, values], gradients);
         Ok(anchors)
     }
 

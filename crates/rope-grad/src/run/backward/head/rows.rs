@@ -2,14 +2,14 @@
 
 use rope_kernels::job::{RowReader, Slice};
 
-use super::{HeadResult, MOST_PANELS, Pass};
-use crate::attention::{ByOperand, Operand};
+use super::{HeadResult, MOST_PANELS, Pass, Sums};
+use crate::attention::{ByOperand, Half, Operand};
 use crate::bounds::gradients::{BoundInputs, Decay};
 use crate::bounds::{Observed, Setting};
 use crate::certificate::Upper;
 use crate::memory::zero_list;
 use crate::pack::arithmetic::Affine;
-use crate::pack::output::Output;
+use crate::pack::output::{Output, Target};
 use crate::plan::logits::Logits;
 use crate::plan::may_decode;
 use crate::problem::cotangents::Cotangents;
@@ -19,16 +19,17 @@ use crate::{Error, Precision, Real};
 
 pub(super) fn write_rows<T: Real, W: Real>(
     pass: &Pass<'_, '_, T>,
-    [q, k, v]: &mut [&mut [T]; 3],
+    [q, k, v]: &mut [Target<'_, T>; 3],
 ) -> Result<HeadResult, Error> {
     let Pass { head, plan, .. } = *pass;
     let setting = Setting::of(head);
     let stored = setting.stored;
     let is_exact = plan.choice.expansion.is_none();
     let width = head.v.width();
-    let mut storing = plan.storing_error(&setting);
+    let half = (pass.upstream.out.view.half()).or(pass.upstream.half_out.filter(|_| is_exact));
+    let mut storing = plan.storing_error(&setting, half);
     let bearable = if is_exact {
-        2.0 * stored.unit_roundoff()
+        2.0 * half.map_or(stored.unit_roundoff(), Half::unit_roundoff)
     } else {
         plan.bearable_rounding()
     };
@@ -53,9 +54,10 @@ pub(super) fn write_rows<T: Real, W: Real>(
         value_gain: plan.scaling.gains.value,
     };
     let mut rows = RowSums::new(head, &cotangents, pass.sinks.as_ref())?;
-    let queries = Output::new(q, head.q.width(), head.q.order);
-    let keys = Output::new(k, head.k.width(), head.k.order);
-    let values = Output::new(v, width, head.v.order);
+    let can_add = matches!(k, Target::Native(_));
+    let queries = Output::of(q.reborrow(), head.q.width(), head.q.order);
+    let keys = Output::of(k.reborrow(), head.k.width(), head.k.order);
+    let values = Output::of(v.reborrow(), width, head.v.order);
     let gradients = [&keys, &values];
     let order = head.k.order.packed();
     let mut log_weights = zero_list(
@@ -68,37 +70,26 @@ pub(super) fn write_rows<T: Real, W: Real>(
     )?;
     let by_key = [&mut log_weights, &mut masses].map(|sums| Output::new(sums, 1, order));
     let mut panels = if is_exact { pass.panels::<W>() } else { 0 };
-    let anchors;
     let stays_short = panels <= MOST_PANELS || stored == Precision::F64;
-    if size_of::<W>() == size_of::<T>() && stays_short || plan.narrows_sums(stored) {
-        anchors = pass.sum::<W, T>(
-            &cotangents,
-            &rows.of_keys,
-            &queries,
-            gradients,
-            by_key.each_ref(),
-        )?;
-        pass.finish(gradients, gradients);
-    } else {
-        let mut key_sums = zero_list(Operand::K.gradient(), order.rows().len() * keys.width)?;
-        let mut value_sums = zero_list(Operand::V.gradient(), order.rows().len() * width)?;
-        let sums = [
-            &Output::new(&mut key_sums, keys.width, order),
-            &Output::new(&mut value_sums, width, order),
-        ];
-        anchors = pass.sum::<W, f64>(
-            &cotangents,
-            &rows.of_keys,
-            &queries,
-            sums,
-            by_key.each_ref(),
-        )?;
-        if size_of::<W>() < size_of::<f64>() {
-            // All those sums together round less than once in `f32`.
-            panels = 1;
+    let sums = Sums {
+        cotangents: &cotangents,
+        of_rows: &rows.of_keys,
+        queries: &queries,
+        by_key: by_key.each_ref(),
+    };
+    let adds_as_stored =
+        size_of::<W>() == size_of::<T>() && stays_short || plan.narrows_sums(stored);
+    let anchors = match (adds_as_stored, can_add) {
+        (true, true) => pass.sum::<W, T>(&sums, gradients, gradients)?,
+        (true, false) => pass.sum_apart::<W, T>(&sums, gradients)?,
+        (false, _) => {
+            if size_of::<W>() < size_of::<f64>() {
+                // All those sums together round less than once in `f32`.
+                panels = 1;
+            }
+            pass.sum_apart::<W, f64>(&sums, gradients)?
         }
-        pass.finish(sums, gradients);
-    }
+    };
     let [of_q, of_k, of_v] = [
         queries.checked_size(Operand::Q.gradient())?,
         keys.checked_size(Operand::K.gradient())?,
