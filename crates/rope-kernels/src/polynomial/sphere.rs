@@ -70,7 +70,7 @@ impl Raising {
     }
 
     #[inline(always)]
-    fn log_weight(&self, degree: usize) -> Range<usize> {
+    fn of_degree(&self, degree: usize) -> Range<usize> {
         self.starts[degree]..self.starts[degree + 1]
     }
 
@@ -155,7 +155,7 @@ impl Spheres<'_> {
     fn complete<const W: usize>(self, basis: &Basis, moments: &mut [[f64; W]]) {
         let inverse = self.source_radius.powi(-2);
         for degree in basis.dropped.clone().rev() {
-            for place in self.raising.log_weight(degree) {
+            for place in self.raising.of_degree(degree) {
                 let mut sum = [0.0; W];
                 for above in self.raising.above(place) {
                     add_multiple(&mut sum, inverse, moments[above]);
@@ -184,7 +184,7 @@ impl Spheres<'_> {
         let handing = dropped.start..dropped.end + 2 * steps;
         for degree in 0..reader.degrees {
             let receives = degree >= 2 && handing.contains(&(degree - 2));
-            for place in raising.log_weight(degree) {
+            for place in raising.of_degree(degree) {
                 let mut term = [0.0; W];
                 add_multiple(&mut term, reader.weights[place], moments[place]);
                 if receives {
@@ -196,7 +196,7 @@ impl Spheres<'_> {
             if keeps_gradients && handing.contains(&degree) {
                 // `2sφ − s²φ = s (2φ − sφ)`, and `sφ` is two degrees above `φ`.
                 let own = if dropped.contains(&degree) { 2.0 } else { 0.0 };
-                for place in raising.log_weight(degree) {
+                for place in raising.of_degree(degree) {
                     let mut term = [0.0; W];
                     add_multiple(&mut term, own, terms[place]);
                     if receives {

@@ -69,7 +69,7 @@ impl Table {
                 channels,
                 first_row: len,
             };
-            let raised = (0..degree).flat_map(|log_weight| half.raised(log_weight));
+            let raised = (0..degree).flat_map(|lower| half.raised(lower));
             for (factor, parents) in std::iter::once((0, 0..1)).chain(raised) {
                 let first = len;
                 len += parents.len();

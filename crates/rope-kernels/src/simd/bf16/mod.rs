@@ -66,23 +66,39 @@ pub trait Bf16Unit<T>: Send + Sync {
     );
 }
 
-/// A row's vector from `column` on, times its factors. It has zeros past the end.
+/// `words = pair(first ∘ factors, second ∘ factors)`, for at most one vector of each.
 #[inline(always)]
-fn load<S: Lanes<f32>>(simd: S, row: &[f32], factors: Option<&[f32]>, column: usize) -> S::Vector {
-    let whole = column..column + S::LANES;
-    if let Some(entries) = row.get(whole.clone()) {
-        return match factors {
-            Some(factors) => simd.mul(simd.load(entries), simd.load(&factors[whole])),
-            None => simd.load(entries),
-        };
+fn pair_ragged<S: Lanes<f32>>(
+    simd: S,
+    operands: [(&[f32], Option<&[f32]>); 2],
+    words: &mut [f32],
+    pair: impl Fn(S::Vector, S::Vector) -> S::Vector,
+) {
+    let mut vectors = [simd.zero(); 2];
+    for (vector, (entries, factors)) in vectors.iter_mut().zip(operands) {
+        *vector = simd.load_part(entries);
+        if let Some(factors) = factors {
+            *vector = simd.mul(*vector, simd.load_part(&factors[..entries.len()]));
+        }
     }
-    if column >= row.len() {
-        return simd.zero();
+    simd.store_part(words, pair(vectors[0], vectors[1]));
+}
+
+impl<'a> Source<'a, f32> {
+    /// Rows outside the matrix are empty.
+    #[inline(always)]
+    fn row(self, row: usize) -> &'a [f32] {
+        match row < self.shape[0] {
+            true => &self.entries[row * self.stride..][..self.shape[1]],
+            false => &[],
+        }
     }
-    let entries = simd.masked_load(&row[column..]);
-    match factors {
-        Some(factors) => simd.mul(entries, simd.masked_load(&factors[column..row.len()])),
-        None => entries,
+
+    /// At most so many `lanes` of a `row` from `column` on, with their factors.
+    #[inline(always)]
+    fn part(self, row: &'a [f32], column: usize, lanes: usize) -> (&'a [f32], Option<&'a [f32]>) {
+        let part = column.min(row.len())..(column + lanes).min(row.len());
+        (&row[part.clone()], self.factors.map(|factors| &factors[part]))
     }
 }
 
@@ -92,18 +108,28 @@ impl<B: Bf16> Bf16Unit<f32> for B {
         unit.enter(
             #[inline(always)]
             move || {
+                let lanes = B::Simd::LANES;
                 for pair in 0..(lead + rows).div_ceil(2) {
-                    let [low, high] =
-                        [0, 1].map(|half| match (2 * pair + half).wrapping_sub(lead) {
-                            row if row < rows => &from.entries[row * from.stride..][..columns],
-                            _ => &[],
-                        });
-                    let words = to[pair * stride..][..columns].chunks_mut(B::Simd::LANES);
-                    for (vector, words) in words.enumerate() {
-                        let column = vector * B::Simd::LANES;
-                        let low = load(simd, low, from.factors, column);
-                        let high = load(simd, high, from.factors, column);
-                        simd.store_part(words, unit.pair_lanes(low, high));
+                    let low = from.row((2 * pair).wrapping_sub(lead));
+                    let high = from.row(2 * pair + 1 - lead);
+                    let words = &mut to[pair * stride..][..columns];
+                    let mut done = 0;
+                    if from.factors.is_none() {
+                        let both = low.chunks_exact(lanes).zip(high.chunks_exact(lanes));
+                        for (words, (low, high)) in words.chunks_exact_mut(lanes).zip(both) {
+                            simd.store(words, unit.pair_lanes(simd.load(low), simd.load(high)));
+                            done += lanes;
+                        }
+                    }
+                    for words in words[done..].chunks_mut(lanes) {
+                        pair_ragged(
+                            simd,
+                            [from.part(low, done, lanes), from.part(high, done, lanes)],
+                            words,
+                            #[inline(always)]
+                            |low, high| unit.pair_lanes(low, high),
+                        );
+                        done += lanes;
                     }
                 }
             },
@@ -115,15 +141,29 @@ impl<B: Bf16> Bf16Unit<f32> for B {
         unit.enter(
             #[inline(always)]
             move || {
+                let lanes = B::Simd::LANES;
                 for row in 0..rows {
-                    let entries = &from.entries[row * from.stride..][..columns];
-                    let words =
-                        to[row * stride..][..columns.div_ceil(2)].chunks_mut(B::Simd::LANES);
-                    for (vector, words) in words.enumerate() {
-                        let column = 2 * vector * B::Simd::LANES;
-                        let first = load(simd, entries, from.factors, column);
-                        let second = load(simd, entries, from.factors, column + B::Simd::LANES);
-                        simd.store_part(words, unit.pair_neighbours(first, second));
+                    let entries = from.row(row);
+                    let words = &mut to[row * stride..][..columns.div_ceil(2)];
+                    let whole = words.chunks_exact_mut(lanes).zip(entries.chunks_exact(2 * lanes));
+                    for (vector, (words, entries)) in whole.enumerate() {
+                        let mut both = [simd.load(entries), simd.load(&entries[lanes..])];
+                        if let Some(factors) = from.factors {
+                            let factors = &factors[2 * vector * lanes..][..2 * lanes];
+                            both[0] = simd.mul(both[0], simd.load(factors));
+                            both[1] = simd.mul(both[1], simd.load(&factors[lanes..]));
+                        }
+                        simd.store(words, unit.pair_neighbours(both[0], both[1]));
+                    }
+                    let done = columns - columns % (2 * lanes);
+                    if done < columns {
+                        pair_ragged(
+                            simd,
+                            [from.part(entries, done, lanes), from.part(entries, done + lanes, lanes)],
+                            &mut words[done / 2..],
+                            #[inline(always)]
+                            |first, second| unit.pair_neighbours(first, second),
+                        );
                     }
                 }
             },
