@@ -16,6 +16,7 @@ class Plan:
 
     `pairs_read` is the share of the visible pairs that gates did not let the exact method skip.
     With `bf16_products`, only the sums of the matrix products are in f32.
+    `queries_apart` and `keys_apart` were too large for the polynomial, and get exact pairs.
     `reason` is for people, and its wording may change.
     """
 
@@ -29,9 +30,13 @@ class Plan:
     reason: str
     pairs_read: float = 1.0
     bf16_products: bool = False
+    queries_apart: int = 0
+    keys_apart: int = 0
 
     def __str__(self) -> str:
         share = f" on {100 * self.pairs_read:.3g}% of the pairs" if self.pairs_read < 1 else ""
+        if self.queries_apart or self.keys_apart:
+            share = f" with {self.queries_apart} queries and {self.keys_apart} keys set apart"
         products = " with bf16 products" if self.bf16_products else ""
         return f"{self.method} in {self.precision}{products}{share}: {self.reason}"
 

@@ -112,7 +112,8 @@ pub struct Plan {
     /// [`crate::Attention::bf16_products`].
     pub bf16_products: bool,
     /// No logit that the kernels see is larger than this in size. Where the planner has centred the
-    /// keys, that is the bound after centring. Biases and gates do not count.
+    /// keys, that is the bound after centring. Biases and gates do not count. The polynomial has a lower
+    /// bound of its own if tokens are set apart.
     pub logit_bound: f64,
     /// The degree of the polynomial, if there is one.
     pub degree: Option<usize>,
@@ -130,6 +131,11 @@ pub struct Plan {
     /// The share of the visible pairs that count. It is below 1 where gates let the exact method
     /// skip keys whose weights, all together, are below rounding.
     pub pairs_read: f64,
+    /// The queries that were too large for the polynomial, and whose pairs are computed exactly. Each
+    /// query head counts its own.
+    pub queries_apart: usize,
+    /// Likewise the keys.
+    pub keys_apart: usize,
     /// Why this method, in words for people. The wording may change.
     pub reason: String,
 }
@@ -142,6 +148,13 @@ impl fmt::Display for Plan {
         }
         if self.pairs_read < 1.0 {
             write!(f, " on {}% of the pairs", rounded(100.0 * self.pairs_read))?;
+        }
+        if self.queries_apart + self.keys_apart > 0 {
+            write!(
+                f,
+                " with {} queries and {} keys set apart",
+                self.queries_apart, self.keys_apart
+            )?;
         }
         write!(f, ": {}", self.reason)
     }

@@ -15,18 +15,21 @@ use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use rope_kernels::job::{
-    Job, JobLogWeights, LogWeight, LogWeights, RowReader, Scores, Side, Span, Spans, entries,
+    Job, JobLogWeights, LogWeight, LogWeights, RowReader, Scores, Side, Spans, entries,
 };
 use rope_kernels::{Carried, Context, Expansion, List, Weighting, with_width};
 
 use super::Setting;
+use super::reversed::{Reversed, reversed_log_weights, transposed};
 use super::row_weights::key_counts;
 use crate::certificate::{Certificate, Circumstances, ExactKernel, Slopes, Upper, UpstreamSize};
 use crate::factor::Factor;
 use crate::memory::with_room;
 use crate::pack::arithmetic::{Affine, dot, inverse_or_zero, squared_distance};
 use crate::pack::rows::{BlockReader, Rows, block_rows, blocks};
+use crate::pack::selection::Cleared;
 use crate::plan::MASSES;
+use crate::plan::outliers::Part;
 use crate::plan::scaling::HeadScaling;
 use crate::plan::value_range::ValueRange;
 use crate::plan::{HeadPlan, Task};
@@ -39,60 +42,6 @@ const LARGEST_TO_TRAVEL: f64 = 1e100;
 
 /// Masses of larger values, at their size in the kernels, could overflow `f32`.
 const LARGEST_VALUE: f64 = 1e15;
-
-/// `rows` of a matrix with all entries in reverse. Dot products do not notice that of the channels.
-struct Reversed<'a> {
-    source: &'a dyn RowReader<f32>,
-    rows: Range<usize>,
-}
-
-impl Reversed<'_> {
-    fn original(&self, rows: &Range<usize>) -> Range<usize> {
-        self.rows.end - rows.end..self.rows.end - rows.start
-    }
-}
-
-impl RowReader<f32> for Reversed<'_> {
-    fn width(&self) -> usize {
-        self.source.width()
-    }
-
-    fn fill(&self, rows: Range<usize>, panel: &mut [f32]) {
-        self.source.fill(self.original(&rows), panel);
-        panel.reverse();
-    }
-}
-
-fn reversed_log_weights(
-    log_weights: &[LogWeight],
-    group: usize,
-    rows: &Range<usize>,
-) -> Result<List<LogWeight>, Error> {
-    let mut table = with_room("the error bounds", rows.len())?;
-    table.extend(rows.clone().rev().map(|row| log_weights[row / group]));
-    Ok(table)
-}
-
-/// For each of `keys` from the last, the `rows` that see it, counted from the last too.
-fn transposed(
-    spans: Spans<'_>,
-    rows: &Range<usize>,
-    keys: &Range<usize>,
-) -> Result<List<Span>, Error> {
-    let mut table = with_room("the error bounds", keys.len())?;
-    let mut backwards = [(); 2].map(|()| rows.clone().rev().map(|row| spans.at(row)).peekable());
-    let mut seen = Span::default();
-    for key in keys.clone().rev() {
-        while backwards[0].next_if(|span| span.start > key).is_some() {
-            seen.start += 1;
-        }
-        while backwards[1].next_if(|span| span.end > key).is_some() {
-            seen.end += 1;
-        }
-        table.push(seen);
-    }
-    Ok(table)
-}
 
 /// The largest `A_j` under the gain of `g`, and the largest bounds on `Σ_i Δγ_ij` and on `Σ_i Δγ_ij θ_i`
 /// under that of `γ`.
@@ -211,7 +160,7 @@ impl<T: Real> RowReader<f32> for Estimator<'_, T> {
 }
 
 impl<'a, T: Real> Estimator<'a, T> {
-    /// None if the plan has no majorant, or the values are out of its range.
+    /// None if the plan has no majorant, or the values are out of its range, or gates meet outliers.
     pub(crate) fn new(
         plan: &'a HeadPlan,
         cotangents: &'a Cotangents<'a, T>,
@@ -221,6 +170,7 @@ impl<'a, T: Real> Estimator<'a, T> {
         let majorant = plan
             .choice
             .majorant(width)?
+            .filter(|_| plan.outliers.is_none() || cotangents.upstream.head.gates.is_none())
             .filter(|_| plan.value_range != ValueRange::EMPTY)
             .filter(|_| cotangents.value_gain.times(certificate.value_norm) < LARGEST_VALUE);
         Ok(majorant.map(|majorant| {
@@ -353,7 +303,7 @@ impl<'a, T: Real> Estimator<'a, T> {
             largest.of_bias = largest.of_bias.max(found.of_bias);
             largest.of_key = largest.of_key.max(found.of_key);
         };
-        for task in tasks {
+        for task in tasks.iter().filter(|task| task.part == Part::Ordinary) {
             if self.can_travel(task.outside.columns.capped) {
                 context.stage(0.0, |context| self.sweep(task, &raise, context))?;
             } else {
@@ -416,6 +366,10 @@ impl<'a, T: Real> Estimator<'a, T> {
         };
         let [packed_queries, packed_keys] =
             [self.scaling.queries(head.q), self.scaling.keys(head.k)];
+        // Rows apart have no part in the polynomial. As zeros they only add to the sums.
+        let [queries_apart, keys_apart] = self.plan.apart();
+        let packed_queries = Cleared(&packed_queries, queries_apart);
+        let packed_keys = Cleared(&packed_keys, keys_apart);
         let readers = Reversed {
             source: &packed_keys,
             rows: keys.clone(),

@@ -10,6 +10,7 @@ use crate::bounds::column_sums::{Estimate, Estimator};
 use crate::bounds::row_weights::RowWeights;
 use crate::certificate::{Bound, Certificate, Columns, Errors, Slopes, Upper, UpstreamSize, gamma};
 use crate::factor::Factor;
+use crate::plan::outliers::Part;
 use crate::plan::{HeadPlan, Task};
 use crate::problem::cotangents::Cotangents;
 use crate::{Error, Precision, Real};
@@ -56,7 +57,7 @@ impl<T: Real> BoundInputs<'_, T> {
     /// The bound of each gradient's entries, or of each term where several heads or pairs add to one.
     pub(crate) fn bounds(&self, context: &Context<'_>) -> Result<ByOperand<Bound>, Error> {
         let RowWeights { mut columns, thin } = self.weights(context);
-        let estimate = match Estimator::new(self.plan, self.cotangents, self.certificate)? {
+        let mut estimate = match Estimator::new(self.plan, self.cotangents, self.certificate)? {
             Some(estimator) => estimator.estimate(self.tasks, context)?,
             None => Estimate::UNKNOWN,
         };
@@ -66,6 +67,11 @@ impl<T: Real> BoundInputs<'_, T> {
             let column = estimate.column.scaled(self.cotangents.gain.recip())
                 + self.unseen_by_estimate().out;
             columns.capped.out = columns.capped.out.min(column.get());
+        }
+        if let Some(masses) = self.masses {
+            columns.capped = columns.capped.plus(masses.times(self.inflation()));
+            // It knows nothing of the exact kernel's pairs.
+            estimate = Estimate::UNKNOWN;
         }
         let largest_query = [
             self.plan.scaling.scale,
@@ -322,19 +328,18 @@ impl<T: Real> BoundInputs<'_, T> {
         Upper::ONE + (eta * 2.0).then(rho).then(errors.backward.relative.odds())
     }
 
-    /// With every weight taken to be the largest, unless the exact kernel has summed its own weights.
+    /// With every weight taken to be the largest, but for those that the exact kernel has summed itself.
     fn weights(&self, context: &Context<'_>) -> RowWeights {
         let upstream = self.cotangents.upstream;
         let mut largest = RowWeights::default();
-        if let Some(masses) = self.masses {
-            largest.columns.capped = masses.times(self.inflation());
+        if self.masses.is_some() && self.plan.choice.expansion.is_none() {
             return largest;
         }
         let within_memory = self.decay.map_or(UpstreamSize::INFINITE, |decay| {
             let rows = self.plan.beyond_margin() * self.rows() + decay.overlap as f64;
             upstream.largest_row().times(rows)
         });
-        for task in self.tasks {
+        for task in self.tasks.iter().filter(|task| task.part == Part::Ordinary) {
             let rows = task.queries.clone();
             let mut own = upstream.weights(self.plan, &self.certificate, rows, context);
             own.columns.capped = own.columns.capped.min(within_memory);

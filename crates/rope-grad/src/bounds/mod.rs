@@ -2,6 +2,7 @@
 
 pub(crate) mod column_sums;
 pub(crate) mod gradients;
+mod reversed;
 mod row_weights;
 
 use lowrank::Monomials;
@@ -192,7 +193,7 @@ impl Attention {
         let errors = plan
             .for_backward(&Setting::new(self, inputs), observed, false, Upper::ZERO)
             .errors;
-        Ok((plan.choice.described(), errors))
+        Ok((plan.described(), errors))
     }
 }
 
@@ -312,6 +313,18 @@ impl HeadPlan {
                 }
             }
         };
+        if let Some(outliers) = &self.outliers {
+            let underflow =
+                underflow_of_pair(outliers.precision, setting) * exposure * extent.tokens;
+            let circumstances = self.circumstances(setting);
+            errors = outliers.errors(
+                (errors, plan.precision),
+                &circumstances,
+                extent.tokens,
+                observed.joins as f64,
+            );
+            errors.lost = errors.lost + underflow * errors.flatness;
+        }
         if observed.may_follow_decoding {
             errors = errors.after(setting.of_decoding(&self.norms, self.reached(setting)));
         }

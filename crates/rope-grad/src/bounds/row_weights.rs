@@ -54,12 +54,13 @@ pub(crate) fn key_counts<T: Real>(
     };
     let places = head.places();
     let first = rows.start / places.group;
-    let ranks = head.table[first..]
+    let spans = head.table[first..]
         .iter()
         .flat_map(move |span| std::iter::repeat_n(span, places.group));
-    (ranks.skip(rows.start % places.group).take(rows.len()))
+    (spans.skip(rows.start % places.group).take(rows.len()))
         .map(move |span| (span.end - span.start) as f64 + outside)
 }
+
 impl<T: Real> UpstreamRows<'_, T> {
     /// Those of the queries `rows`. Each key has one segment, so the columns are those of one.
     pub(crate) fn weights(

@@ -400,6 +400,27 @@ impl Errors {
         self
     }
 
+    /// These errors of a polynomial in this `precision`, if other pairs have those of the `exact` kernel.
+    /// The sums of both are rescaled, and added up in `f64` with so many further `joins`.
+    pub(crate) fn beside(self, exact: Self, precision: Precision, joins: f64) -> Self {
+        // The polynomial's shift is a difference of log-weights, and counts only above `−depth`.
+        let shifting = gamma(4.0 * depth(F64) + 2.0 * LIBM + joins + 8.0, F64);
+        let merging = shifting.then(gamma(1.0, precision));
+        let both = |own: Rounding, other: Rounding| Rounding {
+            relative: own.relative.max(other.relative).then(merging),
+            flat: own.flat.grown(merging),
+        };
+        Self {
+            weights: self.weights.max(exact.weights),
+            logits: self.logits.max(exact.logits),
+            forward: both(self.forward, exact.forward),
+            backward: both(self.backward, exact.backward),
+            // A row's shift may be the polynomial's, whose weights are not near 1.
+            lost: self.lost + exact.lost * self.flatness * 2.0,
+            ..self
+        }
+    }
+
     /// These errors, if the logits of both passes are off by `error` more, and not alike.
     pub(crate) fn with_blurred_logits(mut self, error: Upper) -> Self {
         let error = error.exp_m1();

@@ -5,3 +5,4 @@ pub(crate) mod kept;
 pub(crate) mod norms;
 pub(crate) mod output;
 pub(crate) mod rows;
+pub(crate) mod selection;

@@ -4,15 +4,15 @@ use std::ops::Range;
 
 use ndarray::{ArrayView, Dimension};
 use rope_kernels::job::runs;
-use rope_kernels::{Context, Executor, with_width};
+use rope_kernels::{Context, Executor, List, with_width};
 
 use crate::attention::Stored;
 use crate::certificate::UNIT_SLACK;
 use crate::factor::Factor;
+use crate::memory::zero_list;
 use crate::pack::arithmetic::{Affine, dot};
-use crate::pack::rows::{Rows, blocks};
-
-use crate::{InstructionSet, Precision, Real};
+use crate::pack::rows::{Rows, block_rows, blocks};
+use crate::{Error, InstructionSet, Precision, Real};
 
 /// Fewer rows are read before another thread would wake.
 const LEAST_SHARE: usize = 1024;
@@ -60,8 +60,8 @@ impl Size {
 }
 
 impl<T: Real> Rows<'_, T> {
-    /// The size of the rows after rotation. A rotation keeps norms but for its attention factor.
-    pub(crate) fn size(&self, context: &Context<'_>) -> Size {
+    /// Rows and a map that give the norms after rotation. A rotation keeps norms but for its attention factor.
+    fn unrotated(&self) -> (Self, Affine) {
         let mut gains = Vec::new();
         if let Some(rotation) = self
             .order
@@ -75,7 +75,48 @@ impl<T: Real> Rows<'_, T> {
             order: self.order.unrotated(),
             ..*self
         };
-        unrotated.mapped_size(&Affine::by_channel(Vec::new(), gains), context)
+        (unrotated, Affine::by_channel(Vec::new(), gains))
+    }
+
+    /// The size of the rows after rotation.
+    pub(crate) fn size(&self, context: &Context<'_>) -> Size {
+        let (rows, affine) = self.unrotated();
+        rows.mapped_size(&affine, context)
+    }
+
+    /// The norm of each row after rotation. Their squares must be in range.
+    pub(crate) fn norms(&self, context: &Context<'_>) -> Result<List<f64>, Error> {
+        let (rows, affine) = self.unrotated();
+        rows.mapped_norms(&affine, context)
+    }
+
+    pub(crate) fn mapped_norms(
+        &self,
+        affine: &Affine,
+        context: &Context<'_>,
+    ) -> Result<List<f64>, Error> {
+        let width = self.width();
+        let mut norms = zero_list("the norms", self.order.rows().len())?;
+        let mut rest = &mut norms[..];
+        let shares = shares(self.order.rows(), context)
+            .map(|rows| (rest.split_off_mut(..rows.len()).unwrap_or_default(), rows));
+        context.executor.each(shares, |(norms, rows)| {
+            let mut reader = self.reader();
+            for (norms, rows) in norms.chunks_mut(block_rows(width)).zip(blocks(rows, width)) {
+                let block = reader.read(rows, affine);
+                context.instructions.vectorize(
+                    #[inline(always)]
+                    || {
+                        with_width!(width, |width| for (norm, row) in
+                            norms.iter_mut().zip(block.chunks_exact(width))
+                        {
+                            *norm = dot(row, row).sqrt();
+                        })
+                    },
+                );
+            }
+        });
+        Ok(norms)
     }
 
     pub(crate) fn mapped_size(&self, affine: &Affine, context: &Context<'_>) -> Size {

@@ -86,7 +86,7 @@ impl<'a, U: Real> Output<'a, U> {
 
     /// Lets `work` see every one of `rows`, a run at a time, with the run's place among them.
     #[inline(always)]
-    fn visit(&self, rows: Range<usize>, mut work: impl FnMut(Range<usize>, &mut [U])) {
+    pub(crate) fn visit(&self, rows: Range<usize>, mut work: impl FnMut(Range<usize>, &mut [U])) {
         let Order { kept, group, .. } = self.order;
         self.order.instructions.vectorize(
             #[inline(always)]

@@ -115,6 +115,11 @@ impl Approximation {
             * (2.0 * reach).exp()
     }
 
+    /// Whether a state in `f32` is likely to keep the tolerance.
+    pub(crate) fn fits_single(logit_bound: f64, tolerance: f64) -> bool {
+        10.0 * Self::margin(Precision::F32, logit_bound, 0) < tolerance
+    }
+
     /// Whether rounding is likely to leave anything of weights whose terms reach `e^reach`.
     #[cfg(feature = "paper")]
     pub(crate) fn leaves_a_digit(polynomial: &ExpPolynomial, reach: f64) -> bool {

@@ -5,6 +5,7 @@ use rope_kernels::{Context, List};
 
 use super::conditioning::Conditioning;
 use super::gains::{Gains, values_need_double};
+use super::outliers::Search;
 use super::pruned::Pruned;
 use super::value_range::{ValueRange, has_centred_values};
 use super::{Expansions, HeadPlan, Request, prune};
@@ -195,6 +196,19 @@ impl<T: Real> Planner<'_, T> {
                 gains,
                 scale,
             ));
+        }
+        let search = Search {
+            head,
+            norms,
+            scale,
+            request: plain,
+            context,
+        };
+        if from_data
+            && !has_unit_vectors
+            && let Some(plan) = search.plan(|| request.time(), expansions)?
+        {
+            return Ok(plan);
         }
         let gains = Gains::balanced(scale, &shrunk);
         let mut plan = HeadPlan::new(request.choose(expansions)?, norms, gains, scale);

@@ -16,7 +16,7 @@ use crate::problem::HeadView;
 const SAMPLE: usize = 128;
 const SAMPLED_HEADS: usize = 128;
 /// A smaller gain seldom saves a degree.
-const WORTHWHILE: f64 = 0.9;
+pub(super) const WORTHWHILE: f64 = 0.9;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Conditioning {
@@ -36,6 +36,28 @@ impl Conditioning {
         Affine::by_channel(self.centre.clone(), self.channel_scales.clone()).with_inverse_scales()
     }
 
+    /// From samples of the queries and the keys. Its norms are not yet measured.
+    pub(crate) fn suggest([queries, keys]: &[Vec<f64>; 2], norms: &Norms, width: usize) -> Self {
+        let mean_square = |rows: &[f64], c: usize, centre: f64| {
+            let squares = rows
+                .chunks_exact(width)
+                .map(|row| (row[c] - centre).powi(2));
+            squares.sum::<f64>() / (rows.len() / width) as f64
+        };
+        let centre = mean(keys, width);
+        // By Cauchy-Schwarz, the product of the mean squares is least where both are equal in each channel.
+        let channel_scales = (0..width).map(|c| {
+            let query_square = mean_square(queries, c, 0.0) + (1e-6 * norms.query).powi(2);
+            let key_square = mean_square(keys, c, centre[c]) + (1e-6 * norms.key).powi(2);
+            (key_square.sqrt() / query_square.sqrt()).sqrt()
+        });
+        Self {
+            channel_scales: channel_scales.collect(),
+            centre,
+            norms: *norms,
+        }
+    }
+
     /// `promising` is told by what factor the bound would shrink at best, before the full pass is paid for.
     pub(crate) fn search<T: Real>(
         head: &HeadView<'_, T>,
@@ -50,26 +72,9 @@ impl Conditioning {
             return None;
         }
         let width = head.q.width();
-        let queries = sample(&head.q);
-        let keys = sample(&head.k);
-        let mean_square = |rows: &[f64], c: usize, centre: f64| {
-            let squares = rows
-                .chunks_exact(width)
-                .map(|row| (row[c] - centre).powi(2));
-            squares.sum::<f64>() / (rows.len() / width) as f64
-        };
-        let centre = mean(&keys, width);
-        // By Cauchy-Schwarz, the product of the mean squares is least where both are equal in each channel.
-        let channel_scales = (0..width).map(|c| {
-            let query_square = mean_square(&queries, c, 0.0) + (1e-6 * norms.query).powi(2);
-            let key_square = mean_square(&keys, c, centre[c]) + (1e-6 * norms.key).powi(2);
-            (key_square.sqrt() / query_square.sqrt()).sqrt()
-        });
-        let mut found = Self {
-            channel_scales: channel_scales.collect(),
-            centre,
-            norms: *norms,
-        };
+        let samples = [sample(&head.q), sample(&head.k)];
+        let mut found = Self::suggest(&samples, norms, width);
+        let [queries, keys] = samples;
         let for_queries = found.for_queries();
         let for_keys = found.for_keys();
         let shrinkage = |query: f64, key: f64| query / norms.query * (key / norms.key);

@@ -104,6 +104,26 @@ impl Workload {
             + SET_UP
     }
 
+    /// The exact pairs of so many queries and keys that are set apart. Either side makes all rows of
+    /// the other be packed again, and fills whole vectors.
+    pub(crate) fn apart_time(&self, [queries, keys]: [usize; 2], precision: Precision) -> f64 {
+        let [d, dv] = self.widths;
+        let packing = if self.backward { 60.0 } else { 20.0 } * (d + dv + 16) as f64;
+        let side = |count: usize, among: f64, others: f64| match count {
+            0 => 0.0,
+            _ => {
+                (count + 16) as f64 / among * self.pairs * self.pair_time(precision)
+                    + others * packing
+            }
+        };
+        side(queries, self.queries, self.keys) + side(keys, self.keys, self.queries)
+    }
+
+    /// Whether the exact method takes long enough to look for outliers. A few queries cannot repay a state.
+    pub(crate) fn is_long(&self, precision: Precision) -> bool {
+        self.exact_time(precision) > 32.0 * SET_UP && self.queries.min(self.keys) >= 64.0
+    }
+
     /// Whether the exact method is done before any polynomial is set up.
     pub(crate) fn is_short(&self, precision: Precision) -> bool {
         self.exact_time(precision) < SET_UP

@@ -9,6 +9,7 @@ mod cost;
 pub(crate) mod gains;
 pub(crate) mod logits;
 mod majorant;
+pub(crate) mod outliers;
 pub(crate) mod prune;
 pub(crate) mod pruned;
 mod reason;
@@ -31,6 +32,7 @@ pub(crate) use by_shape::{DECODE_ROWS, DecodeTasks, by_shape, may_decode};
 pub(crate) use cache::Expansions;
 use gains::Gains;
 pub(crate) use majorant::MASSES;
+use outliers::Outliers;
 use pruned::Pruned;
 pub(crate) use request::{Choice, Request, exact_plan};
 use scaling::HeadScaling;
@@ -47,13 +49,15 @@ pub(crate) struct HeadPlan {
     pub scaling: HeadScaling,
     /// Present if keys may be skipped.
     pub pruned: Option<Pruned>,
+    /// Present if some tokens are too large for the polynomial.
+    pub outliers: Option<Outliers>,
     /// Present for gates under a dense mask.
     pub masked_log_weights: Option<MaskedLogWeights>,
 }
 
 /// The plans as a report gives them.
 pub(crate) fn described(plans: &[HeadPlan]) -> Vec<Plan> {
-    plans.iter().map(|plan| plan.choice.described()).collect()
+    plans.iter().map(HeadPlan::described).collect()
 }
 
 impl HeadPlan {
@@ -71,8 +75,32 @@ impl HeadPlan {
             value_range: ValueRange::EMPTY,
             scaling,
             pruned: None,
+            outliers: None,
             masked_log_weights: None,
         }
+    }
+
+    /// The plan as a report gives it.
+    pub(crate) fn described(&self) -> Plan {
+        let [queries, keys] = self.apart();
+        Plan {
+            logit_bound: self.logit_bound(),
+            queries_apart: queries.len(),
+            keys_apart: keys.len(),
+            ..self.choice.described()
+        }
+    }
+
+    /// The packed rows of the queries and of the keys that are set apart.
+    pub(crate) fn apart(&self) -> [&[usize]; 2] {
+        (self.outliers.as_ref()).map_or([&[]; 2], |outliers| [&outliers.queries, &outliers.keys])
+    }
+
+    /// That of all pairs.
+    fn logit_bound(&self) -> f64 {
+        (self.outliers.as_ref()).map_or(self.choice.plan.logit_bound, |outliers| {
+            outliers.logit_bound
+        })
     }
 
     /// The relative error of each weight.
@@ -99,8 +127,11 @@ impl HeadPlan {
     /// How far below a row's highest log-weight the keys are lost in the rounding of this plan. It
     /// allows for 2³² of them, as a shard has only a part of its sequence.
     pub(crate) fn margin(&self) -> f64 {
-        let plan = &self.choice.plan;
-        prune::margin(plan.logit_bound, u32::MAX as usize, plan.precision)
+        prune::margin(
+            self.logit_bound(),
+            u32::MAX as usize,
+            self.choice.plan.precision,
+        )
     }
 
     /// The probability of all keys of a row that lie beyond the [`Self::margin`].
@@ -119,10 +150,10 @@ impl HeadPlan {
     }
 }
 
-/// Calls a function that is generic in `T` and in the type that the plan computes in.
+/// Calls a function that is generic in `T` and in the type of this precision.
 macro_rules! in_precision {
-    ($plan:expr, $function:ident($($argument:expr),*)) => {
-        match $plan.choice.plan.precision {
+    ($precision:expr, $function:ident($($argument:expr),*)) => {
+        match $precision {
             $crate::Precision::F32 => $function::<_, f32>($($argument),*),
             $crate::Precision::F64 => $function::<_, f64>($($argument),*),
         }

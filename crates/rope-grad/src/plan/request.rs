@@ -38,6 +38,8 @@ pub(crate) struct Request {
     pub needs_double: bool,
     /// An option in use that the polynomial does not take.
     pub needs_exact: Option<&'static str>,
+    /// What the pairs that are set apart add to a polynomial's time.
+    pub apart_time: f64,
 }
 
 /// The norms of queries and of keys on their spheres.
@@ -106,6 +108,7 @@ impl Request {
             allows_single_diagonal: false,
             needs_double: false,
             needs_exact: None,
+            apart_time: 0.0,
         }
     }
 
@@ -210,7 +213,31 @@ impl Request {
 
     /// The estimated time of the exact method over that of a polynomial.
     pub(crate) fn speedup(&self, design: Design) -> f64 {
-        self.workload.exact_time(self.input) / self.workload.polynomial_time(design)
+        self.workload.exact_time(self.input)
+            / (self.workload.polynomial_time(design) + self.apart_time)
+    }
+
+    /// Whether some polynomial of a useful degree could beat the exact method, if the logits were small.
+    pub(crate) fn may_set_apart(&self) -> bool {
+        let least = Design {
+            degree: 2,
+            precision: self.input,
+            on_sphere: false,
+        };
+        matches!(self.method, Method::Auto | Method::Polynomial)
+            && self.needs_exact.is_none()
+            && self.tolerance > 0.0
+            && self.workload.is_long(self.input)
+            && self.speedup(least) > 1.0
+    }
+
+    /// The estimated time of the method that is decided on, if there is one.
+    pub(crate) fn time(&self) -> f64 {
+        match self.decide() {
+            Ok(Ok(approximation)) => self.workload.polynomial_time(approximation.design()),
+            Ok(Err(_)) => self.workload.exact_time(self.input),
+            Err(_) => f64::INFINITY,
+        }
     }
 
     /// Whether a polynomial might run if the logit bound shrank by this factor. It needs no search.
@@ -252,7 +279,7 @@ impl Request {
         }
     }
 
-    fn precision_for_range(&self) -> Precision {
+    pub(super) fn precision_for_range(&self) -> Precision {
         let has_ordinary_logits =
             self.logit_bound == 0.0 || SINGLE_RANGE.contains(&self.logit_bound);
         if has_ordinary_logits && !self.needs_double {
@@ -390,6 +417,8 @@ pub(crate) fn exact_plan(precision: Precision, logit_bound: f64, reason: String)
         misses_tolerance: false,
         memory: 0,
         pairs_read: 1.0,
+        queries_apart: 0,
+        keys_apart: 0,
         reason,
     }
 }

@@ -7,6 +7,8 @@ use rope_kernels::job::{LogWeight, Spans};
 use rope_kernels::{Carried, Expansion, List};
 
 use super::HeadPlan;
+use super::outliers::Part;
+use crate::Precision;
 use crate::certificate::Columns;
 use crate::problem::HeadView;
 
@@ -22,6 +24,9 @@ pub(crate) enum Kernel {
 #[derive(Clone, Debug)]
 pub(crate) struct Task<'a> {
     pub kernel: Kernel,
+    pub precision: Precision,
+    /// Of the pairs of those rows.
+    pub part: Part,
     pub queries: Range<usize>,
     pub keys: Range<usize>,
     pub outside: Outside<'a>,
@@ -46,7 +51,25 @@ pub(crate) type Tasks<'a, T> = &'a (dyn Fn(&HeadView<'_, T>, &HeadPlan) -> List<
 
 /// The [`Tasks`] of a call that sees the whole sequence.
 pub(crate) fn whole_head<'a, T>(head: &HeadView<'_, T>, plan: &HeadPlan) -> List<Task<'a>> {
-    List::filled(plan.task(head, 0..usize::MAX, Outside::default()), 1)
+    let ordinary = plan.task(head, 0..usize::MAX, Outside::default());
+    let mut tasks = List::filled(ordinary.clone(), 1);
+    // The polynomial's two sweeps add to a key in either order, so they must be the first to.
+    if let Some(outliers) = &plan.outliers {
+        let parts = [Part::QueriesApart, Part::KeysApart]
+            .into_iter()
+            .zip(plan.apart());
+        tasks.extend(
+            parts
+                .filter(|(_, rows)| !rows.is_empty())
+                .map(|(part, _)| Task {
+                    kernel: Kernel::Tiled,
+                    precision: outliers.precision,
+                    part,
+                    ..ordinary.clone()
+                }),
+        );
+    }
+    tasks
 }
 
 impl HeadPlan {
@@ -59,6 +82,8 @@ impl HeadPlan {
     ) -> Task<'a> {
         Task {
             kernel: (self.choice.expansion.clone()).map_or(Kernel::Tiled, Kernel::Chunked),
+            precision: self.choice.plan.precision,
+            part: Part::Ordinary,
             queries: head.q.order.rows_of(&tokens),
             keys: head.k.order.rows_of(&tokens),
             outside,

@@ -42,6 +42,7 @@ pub(crate) struct Upstream<'a, T> {
 }
 
 /// One head's part of it.
+#[derive(Clone, Copy)]
 pub(crate) struct UpstreamRows<'a, T> {
     pub head: &'a HeadView<'a, T>,
     pub out: Rows<'a, T>,
@@ -54,6 +55,7 @@ pub(crate) struct UpstreamRows<'a, T> {
     grad_lse: Option<Rows<'a, T>>,
     pub out_size: Size,
     pub lse_size: f64,
+    own_shifts: &'a [f64],
 }
 
 impl<'a, T: Real> Upstream<'a, T> {
@@ -103,11 +105,17 @@ impl<'a, T: Real> Upstream<'a, T> {
             grad_lse: grad_lse.map(|lse| head.like_queries(lse)),
             out_size: self.out_sizes[head.index],
             lse_size: self.lse_sizes.get(head.index).copied().unwrap_or(0.0),
+            own_shifts: &[],
         }
     }
 }
 
 impl<'a, T: Real> UpstreamRows<'a, T> {
+    /// The same, with denominators as they would be under these shifts, if there are any.
+    pub(crate) fn under_shifts(self, own_shifts: &'a [f64]) -> Self {
+        Self { own_shifts, ..self }
+    }
+
     pub(crate) fn is_finite(&self) -> bool {
         self.out_size.norm.is_finite() && self.lse_size.is_finite()
     }
@@ -127,6 +135,7 @@ impl<'a, T: Real> UpstreamRows<'a, T> {
             normalizers: self.normalizers.reader(),
             grad_lse: self.grad_lse.map(Rows::reader),
             lse_gain: Affine::uniform(lse_gain),
+            own_shifts: self.own_shifts,
             zeros: List::default(),
         }
     }
@@ -160,13 +169,21 @@ pub(crate) struct ScalarReader<'a, T> {
     normalizers: BlockReader<'a, f64>,
     grad_lse: Option<BlockReader<'a, T>>,
     lse_gain: Affine,
+    own_shifts: &'a [f64],
     zeros: List<f64>,
 }
 
 impl<T: Real> ScalarReader<'_, T> {
     pub(crate) fn read(&mut self, rows: Range<usize>) -> Scalars<'_> {
         let normalizers = self.normalizers.read(rows.clone(), &Affine::IDENTITY);
-        let normalizers = normalizers.as_chunks().0;
+        let normalizers = normalizers.as_chunks_mut().0;
+        let own_shifts = self.own_shifts.get(rows.clone()).unwrap_or_default();
+        for ([shift, denominator], &own) in normalizers.iter_mut().zip(own_shifts) {
+            if *shift > own && *denominator != 0.0 {
+                *denominator *= (*shift - own).exp2();
+            }
+        }
+        let normalizers = &*normalizers;
         let grad_lse = match &mut self.grad_lse {
             Some(reader) => {
                 let grad_lse = reader.read(rows.clone(), &self.lse_gain);

@@ -222,7 +222,7 @@ fn finish_if_ordinary<T: Real>(
         return Ok(None);
     }
     let finished = finish(Logits { head, plan: None }, arrays, |division| {
-        (rows.enumerate()).for_each(|(row, merged)| division.divide_merged(row, merged));
+        division.divide_merged(0..rows.len(), totals);
         Ok(())
     });
     match finished {

@@ -16,10 +16,17 @@ use crate::{Error, Real};
 /// Adds one row `[Σ u v, Σ u, shift]` to another, under the higher shift.
 #[inline(always)]
 pub(super) fn merge<T: Real>(total: &mut [f64], part: &[T]) {
-    let ([total @ .., shift], [part @ .., own]) = (total, part) else {
+    if let [part @ .., shift] = part {
+        merge_shifted(total, part, shift.widen());
+    }
+}
+
+/// The same for a `part` that has its `own` shift beside it.
+#[inline(always)]
+pub(super) fn merge_shifted<T: Real>(total: &mut [f64], part: &[T], own: f64) {
+    let [total @ .., shift] = total else {
         return;
     };
-    let own = own.widen();
     let is_empty = |sums: Option<f64>| sums == Some(0.0);
     let [before, weight] = if is_empty(part.last().map(|sum| sum.widen())) {
         [1.0, 0.0]
@@ -118,10 +125,17 @@ pub(super) struct Division<'a, U> {
 }
 
 impl<U: Real> Division<'_, U> {
-    /// As [`Self::divide`], for one row that [`merge`] has made.
-    pub(super) fn divide_merged(&self, row: usize, merged: &[f64]) {
-        let (totals, shift) = merged.split_at(merged.len() - 1);
-        self.divide(row..row + 1, totals, shift);
+    /// As [`Self::divide`], for `rows` that [`merge`] has made.
+    pub(super) fn divide_merged(&self, rows: Range<usize>, merged: &[f64]) {
+        let columns = self.out.width + 1;
+        let mut space = Buffer::default();
+        let (totals, shifts) = space.short(merged.len()).split_at_mut(rows.len() * columns);
+        let split = totals.chunks_exact_mut(columns).zip(&mut *shifts);
+        for ((totals, shift), row) in split.zip(merged.chunks_exact(columns + 1)) {
+            totals.copy_from_slice(&row[..columns]);
+            *shift = row[columns];
+        }
+        self.divide(rows, totals, shifts);
     }
 
     /// Writes `rows`, given `[Σ u v, Σ u]` and the shift of each.

@@ -4,16 +4,21 @@ use std::ops::Range;
 
 use ndarray::{Ix3, Ix4};
 use rope_kernels::Context;
+use rope_kernels::job::entries;
 
-use super::finish::{Division, HeadArrays, finish};
-use super::job::{Sharing, each_job, each_tiled_job};
+use super::finish::{Division, HeadArrays, finish, merge_shifted};
+use super::job::{Sharing, each_tiled_job, with_job};
 use crate::bounds::{Observed, Setting};
-use crate::memory::{Reserved, entries_of};
-use crate::pack::norms::largest_entry;
+use crate::memory::{Reserved, entries_of, zero_list};
+use crate::pack::arithmetic::convert;
+use crate::pack::norms::{largest_entry, shares};
+use crate::pack::output::Output;
+use crate::pack::rows::blocks;
 use crate::plan::logits::Logits;
-use crate::plan::{self, HeadPlan, Kernel, Task, Tasks, in_precision};
+use crate::plan::outliers::{Outliers, Part};
+use crate::plan::{self, HeadPlan, Kernel, Task, Tasks};
 use crate::problem::{Checked, HeadView, Problem};
-use crate::{Error, Forward, Method, Real, Report};
+use crate::{Error, Forward, Method, Precision, Real, Report};
 
 /// The memory for a [`Forward`]. It is taken first, so that a call too large fails before it reads.
 pub(crate) struct ForwardSpace<T> {
@@ -95,10 +100,7 @@ pub(crate) fn forward<T: Real>(
                 ..whole
             };
             let size = finish(logits, arrays, |division| {
-                in_precision!(
-                    plan,
-                    run_tasks(head, plan, &tasks(head, plan), division, context)
-                )
+                division.run_tasks(head, plan, &tasks(head, plan), context)
             })?;
             let shifts = whole.normalizers.iter().step_by(2);
             let largest_shift = || shifts.fold(0.0, |top, shift| shift.abs().max(top));
@@ -116,28 +118,64 @@ pub(crate) fn forward<T: Real>(
     Ok(forward)
 }
 
-fn run_tasks<T: Real, W: Real>(
-    head: &HeadView<'_, T>,
-    plan: &HeadPlan,
-    tasks: &[Task<'_>],
-    division: &Division<'_, T>,
-    context: &Context<'_>,
-) -> Result<(), Error> {
-    division.run_tasks::<T, W>(head, plan, tasks, context)
+/// Where the rows of a task go.
+enum Destination<'a, 'o, U> {
+    /// No other task has these queries.
+    Divided(&'a Division<'o, U>),
+    /// Into rows `[Σ u v, Σ u, shift]`.
+    Merged(&'a Output<'o, f64>, &'a Outliers),
 }
 
 impl<U: Real> Division<'_, U> {
-    /// Runs the forward kernel of each task, in the type `W`. No two tasks have a query in common.
-    pub(super) fn run_tasks<T: Real, W: Real>(
+    /// Runs the forward kernel of each task.
+    pub(super) fn run_tasks<T: Real>(
         &self,
         head: &HeadView<'_, T>,
         plan: &HeadPlan,
         tasks: &[Task<'_>],
         context: &Context<'_>,
     ) -> Result<(), Error> {
-        let writer =
-            |rows: Range<usize>, totals: &[W], shifts: &[W]| self.divide(rows, totals, shifts);
-        each_job(head, plan, tasks, context, |job, task, context| {
+        let run = |to: &Destination<'_, '_, U>| {
+            tasks.iter().try_for_each(|task| match task.precision {
+                Precision::F32 => to.run::<T, f32>(head, plan, task, context),
+                Precision::F64 => to.run::<T, f64>(head, plan, task, context),
+            })
+        };
+        let Some(outliers) = &plan.outliers else {
+            return run(&Destination::Divided(self));
+        };
+        let (order, columns) = (head.q.order.packed(), self.out.width + 2);
+        let mut merged = zero_list("the sums", order.rows().len() * columns)?;
+        run(&Destination::Merged(
+            &Output::new(&mut merged, columns, order),
+            outliers,
+        ))?;
+        context
+            .executor
+            .each(shares(order.rows(), context), |rows| {
+                for block in blocks(rows, columns) {
+                    self.divide_merged(block.clone(), &merged[entries(&block, 0, columns)]);
+                }
+            });
+        Ok(())
+    }
+}
+
+impl<U: Real> Destination<'_, '_, U> {
+    fn run<T: Real, W: Real>(
+        &self,
+        head: &HeadView<'_, T>,
+        plan: &HeadPlan,
+        task: &Task<'_>,
+        context: &Context<'_>,
+    ) -> Result<(), Error> {
+        let writer = |rows: Range<usize>, totals: &[W], shifts: &[W]| match *self {
+            Self::Divided(division) => division.divide(rows, totals, shifts),
+            Self::Merged(merged, outliers) => {
+                merge_part(merged, outliers, task.part, rows, [totals, shifts])
+            }
+        };
+        with_job(head, plan, task, context, |job, context| {
             match &task.kernel {
                 Kernel::Tiled => each_tiled_job(plan, job, context, |job, context| {
                     job.exact_forward(&writer, context)
@@ -148,5 +186,43 @@ impl<U: Real> Division<'_, U> {
             }
             .map_err(Error::from_kernel)
         })
+    }
+}
+
+/// Adds the rows of these `ranks` of one `part`. The polynomial comes first, and is brought to a whole
+/// shift, so that the exact kernel can take the merged one in its own type.
+fn merge_part<W: Real>(
+    merged: &Output<'_, f64>,
+    outliers: &Outliers,
+    part: Part,
+    ranks: Range<usize>,
+    [totals, shifts]: [&[W]; 2],
+) {
+    let columns = merged.width - 1;
+    let [queries, _] = outliers.selections(part);
+    for [own, rows] in queries.runs(ranks.clone()) {
+        merged.visit(
+            rows.clone(),
+            #[inline(always)]
+            |places, lines| {
+                for (line, place) in lines.chunks_exact_mut(columns + 1).zip(places) {
+                    let index = own.start - ranks.start + place;
+                    let totals = &totals[index * columns..][..columns];
+                    let shift = outliers.shifts[rows.start + place];
+                    if part != Part::Ordinary {
+                        merge_shifted(line, totals, shifts[index].widen());
+                    } else if shift > f64::NEG_INFINITY {
+                        let whole = shift.ceil();
+                        let factor = if shift == whole {
+                            1.0
+                        } else {
+                            (shift - whole).exp2()
+                        };
+                        convert(totals, factor, line);
+                        line[columns] = whole;
+                    }
+                }
+            },
+        );
     }
 }

@@ -69,7 +69,7 @@ pub(crate) fn attend_to_state<'p, T: Real>(
                 convert(payload, weight, &mut of_key);
                 merge(&mut total, &of_key);
             }
-            division.divide_merged(row, &total);
+            division.divide_merged(row..row + 1, &total);
         }
         Ok(())
     })?;

@@ -28,7 +28,7 @@ pub(crate) fn absorb_keys<T: Real>(
     context: &Context<'_>,
 ) -> Result<(), Error> {
     in_precision!(
-        plan,
+        plan.choice.plan.precision,
         absorb_keys_in(head, plan, tokens, state, reference, context)
     )?;
     (all_finite(state).then_some(())).ok_or(Error::Overflow("the state"))
@@ -95,7 +95,7 @@ pub(crate) fn absorb_queries<T: Real>(
         value_gain: gains.value,
     };
     in_precision!(
-        plan,
+        plan.choice.plan.precision,
         absorb_queries_in(plan, &cotangents, rows.clone(), state, context)
     )?;
     if let Some(estimator) = Estimator::new(plan, &cotangents, certificate)? {

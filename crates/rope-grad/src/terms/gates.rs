@@ -352,7 +352,7 @@ fn pairs(spans: impl IntoIterator<Item = Span>) -> f64 {
 
 /// Minus the highest log-weight in each span, by a queue of the keys that no later one has passed.
 /// Keys from the last span's start on never leave, so only their highest is kept.
-fn negated_tops(keys: &[LogWeight], spans: &[Span]) -> Result<List<LogWeight>, Error> {
+pub(crate) fn negated_tops(keys: &[LogWeight], spans: &[Span]) -> Result<List<LogWeight>, Error> {
     let last_start = spans.last().map_or(0, |span| span.start);
     let mut tops = with_room(NAME, spans.len())?;
     let mut queue: List<usize> = with_room(NAME, last_start)?;

@@ -12,7 +12,7 @@ use rope_grad::{Attention, Inputs, Mask, Method};
 
 const HIDDEN: f64 = f64::NEG_INFINITY;
 
-fn with_sinks(mut case: Case, seed: u64) -> Case {
+pub fn with_sinks(mut case: Case, seed: u64) -> Case {
     let mut rng = StdRng::seed_from_u64(seed);
     let heads = [1, case.tensors[0].dim().1][rng.random_range(0..2)];
     let sink = |_| {
@@ -27,7 +27,7 @@ fn with_sinks(mut case: Case, seed: u64) -> Case {
 }
 
 /// Boolean, fixed or trained for the kinds 1 to 3. Each axis is shared or not by the seed.
-fn with_mask(mut case: Case, kind: u8, by_key: bool, seed: u64) -> Case {
+pub fn with_mask(mut case: Case, kind: u8, by_key: bool, seed: u64) -> Case {
     let mut rng = StdRng::seed_from_u64(seed);
     let (batch, heads, queries, _) = case.tensors[0].dim();
     let full = [

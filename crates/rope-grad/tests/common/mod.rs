@@ -1,6 +1,7 @@
 //! Seeded inputs, and attention written as in its definition.
 #![allow(dead_code, reason = "each test file uses a part")]
 
+pub mod compared;
 pub mod gates;
 pub mod pieces;
 pub mod scores;
@@ -141,12 +142,16 @@ impl Case {
     }
 
     pub fn inputs<'a, T: Real>(&'a self, [q, k, v, _]: &'a [Array4<T>; 4]) -> Inputs<'a, T> {
+        self.with_terms(Inputs::new(q.view(), k.view(), v.view()))
+    }
+
+    pub fn with_terms<'a, T: Real>(&'a self, inputs: Inputs<'a, T>) -> Inputs<'a, T> {
         let positions = |side: usize| {
             self.positions
                 .as_ref()
                 .map(|positions| positions[side].view())
         };
-        Inputs::new(q.view(), k.view(), v.view())
+        inputs
             .query_positions(positions(0))
             .key_positions(positions(1))
             .key_mask(self.mask.as_ref().map(|mask| mask.view()))

@@ -1,5 +1,6 @@
 //! Every instruction set, in both precisions, against sums written as in the definition.
 
+mod bf16;
 mod jobs;
 mod scores;
 

@@ -24,7 +24,7 @@ impl<T: Real, F: Fn(usize, usize) -> f64 + Sync> PairReader<T> for Terms<F> {
 }
 
 /// The totals, the three gradients, every `γ_ij` and the shifts; and the number of blocks computed.
-fn run<T: Real>(
+pub(super) fn run<T: Real>(
     case: &Case,
     data: &Data<T>,
     scores: Scores<'_, T>,
@@ -101,7 +101,7 @@ fn term(i: usize, j: usize) -> f64 {
     }
 }
 
-fn naive<T: Real>(
+pub(super) fn naive<T: Real>(
     case: &Case,
     data: &Data<T>,
     scores: Scores<'_, T>,

@@ -15,9 +15,10 @@ use std::sync::{Mutex, PoisonError};
 
 use rope_kernels::blocking::LONG_CHUNK;
 use rope_kernels::job::{Backward, Job, LogWeight, Span, Spans};
-use rope_kernels::{Carried, Context, Expansion, List};
+use rope_kernels::{Carried, Context, List};
 
-use crate::plan::{HeadPlan, Task};
+use crate::pack::selection::Selection;
+use crate::plan::{HeadPlan, Kernel, Task};
 use crate::plan::{prune, pruned};
 use crate::problem::HeadView;
 use crate::terms::gates::Gates;
@@ -49,6 +50,13 @@ impl Anchors {
             .unwrap_or(0)
     }
 
+    /// Adds those of other pairs of the same slots.
+    pub(crate) fn add(&mut self, other: &Self) {
+        for (anchor, other) in self.anchors.iter_mut().zip(other.anchors.iter()) {
+            anchor.gradient += other.gradient;
+        }
+    }
+
     /// Turns the terms `h_t − grad_key_bias_t` into `D_t`.
     pub(crate) fn sum(&self, terms: &mut [f64]) {
         for (index, right) in self.anchors.iter().enumerate().rev() {
@@ -74,7 +82,6 @@ impl Anchors {
 pub(crate) struct DecayWindow<'a, T> {
     head: &'a HeadView<'a, T>,
     gates: &'a Gates,
-    expansion: Option<&'a Expansion>,
     /// One for each query token.
     spans: List<Span>,
     /// So many of the first queries reach keys before this call.
@@ -99,7 +106,6 @@ impl<'a, T: Real> DecayWindow<'a, T> {
         Ok(Self {
             head,
             gates,
-            expansion: plan.choice.expansion.as_deref(),
             spans,
             reaching_out: gates.reaching_out(margin),
             first_slot: head.options.query_offset,
@@ -112,21 +118,21 @@ impl<'a, T: Real> DecayWindow<'a, T> {
         queries * self.head.q.order.group
     }
 
-    /// The anchors of a part, given its job and the states that the kernels got.
+    /// The anchors of a task, given its job with the rows that it has, and the states that the kernels got.
     pub(crate) fn anchors<W: Real>(
         &self,
-        job: &Job<'_, W>,
+        (job, [of_queries, of_keys]): (&Job<'_, W>, [Selection<'_>; 2]),
         pass: &Backward<'_, W>,
         task: &Task<'_>,
         carried: Carried<'_>,
         context: &Context<'_>,
     ) -> Result<Anchors, Error> {
         let group = self.head.q.order.group;
-        let queries = job.query_rows.start / group..job.query_rows.end / group;
+        let queries = task.queries.start / group..task.queries.end / group;
         let start = self.gates.reach.start.max(queries.start);
         let end = Anchor {
             slot: (self.first_slot + queries.end).max(start),
-            gradient: self.across_the_end(task, carried)?,
+            gradient: across_the_end(task, carried)?,
         };
         let sites = self.sites(queries.clone(), carried.queries.is_some());
         let mut alone = *context;
@@ -134,8 +140,12 @@ impl<'a, T: Real> DecayWindow<'a, T> {
         let mut anchors = context
             .executor
             .try_map(sites.into_iter(), |(query, rows)| {
-                let rows = query * group..(query + rows) * group;
-                let gradient = alone.stage(0.0, |context| self.across(job, pass, rows, context))?;
+                let rows = of_queries.ranks(&(query * group..(query + rows) * group));
+                let first_key = self.first_key_of(query);
+                let keys = of_keys.ranks(&(self.spans[query].start.min(first_key)..first_key));
+                let gradient = alone.stage(0.0, |context| {
+                    across(job, pass, &task.kernel, [rows, keys], context)
+                })?;
                 let slot = self.first_slot + query;
                 Ok::<_, Error>(Anchor { slot, gradient })
             })?;
@@ -180,73 +190,71 @@ impl<'a, T: Real> DecayWindow<'a, T> {
         }
         sites
     }
+}
 
-    /// `Σ γ_ij` over `rows` and the keys before the first of them, from one small forward pass.
-    fn across<W: Real>(
-        &self,
-        job: &Job<'_, W>,
-        pass: &Backward<'_, W>,
-        rows: Range<usize>,
-        context: &Context<'_>,
-    ) -> Result<f64, Error> {
-        if rows.is_empty() {
-            return Ok(0.0);
-        }
-        let query = rows.start / self.head.q.order.group;
-        let keys = self.spans[query].start..self.first_key_of(query);
-        let columns = pass.cotangents.width();
-        let total = Mutex::new(0.0);
-        let writer = |rows: Range<usize>, totals: &[W], shifts: &[W]| {
-            let mut cotangents = List::filled(W::zero(), totals.len());
-            let mut saved = List::filled(W::zero(), shifts.len());
-            pass.cotangents.fill(rows.clone(), &mut cotangents);
-            pass.shifts.fill(rows, &mut saved);
-            let mut total = total.lock().unwrap_or_else(PoisonError::into_inner);
-            let pairs = totals
-                .chunks_exact(columns)
-                .zip(cotangents.chunks_exact(columns));
-            for ((totals, w), (shift, saved)) in pairs.zip(shifts.iter().zip(saved.iter())) {
-                let dot: f64 = totals
-                    .iter()
-                    .zip(w)
-                    .map(|(a, b)| a.widen() * b.widen())
-                    .sum();
-                if dot != 0.0 {
-                    *total += dot * (shift.widen() - saved.widen()).exp2();
-                }
-            }
-        };
-        let rectangle = [Span::from(keys.clone())];
-        let job = Job {
-            spans: match self.expansion {
-                Some(_) => Spans::new(&rectangle, usize::MAX),
-                None => job.spans.within(keys.clone()),
-            },
-            query_rows: rows,
-            key_rows: keys,
-            ..job.clone()
-        };
-        match self.expansion {
-            Some(expansion) => {
-                job.polynomial_forward(expansion, Carried::default(), &writer, context)
-            }
-            None => job.exact_forward(&writer, context),
-        }
-        .map_err(Error::from_kernel)?;
-        Ok(total.into_inner().unwrap_or_else(PoisonError::into_inner))
+/// `Σ γ_ij` over `rows` and `keys` that lie before the first of them, from one small forward pass.
+fn across<W: Real>(
+    job: &Job<'_, W>,
+    pass: &Backward<'_, W>,
+    kernel: &Kernel,
+    [rows, keys]: [Range<usize>; 2],
+    context: &Context<'_>,
+) -> Result<f64, Error> {
+    if rows.is_empty() || keys.is_empty() {
+        return Ok(0.0);
     }
+    let columns = pass.cotangents.width();
+    let total = Mutex::new(0.0);
+    let writer = |rows: Range<usize>, totals: &[W], shifts: &[W]| {
+        let mut cotangents = List::filled(W::zero(), totals.len());
+        let mut saved = List::filled(W::zero(), shifts.len());
+        pass.cotangents.fill(rows.clone(), &mut cotangents);
+        pass.shifts.fill(rows, &mut saved);
+        let mut total = total.lock().unwrap_or_else(PoisonError::into_inner);
+        let pairs = totals
+            .chunks_exact(columns)
+            .zip(cotangents.chunks_exact(columns));
+        for ((totals, w), (shift, saved)) in pairs.zip(shifts.iter().zip(saved.iter())) {
+            let dot: f64 = totals
+                .iter()
+                .zip(w)
+                .map(|(a, b)| a.widen() * b.widen())
+                .sum();
+            if dot != 0.0 {
+                *total += dot * (shift.widen() - saved.widen()).exp2();
+            }
+        }
+    };
+    let rectangle = [Span::from(keys.clone())];
+    let job = Job {
+        spans: match kernel {
+            Kernel::Chunked(_) => Spans::new(&rectangle, usize::MAX),
+            Kernel::Tiled => job.spans.within(keys.clone()),
+        },
+        query_rows: rows,
+        key_rows: keys,
+        ..job.clone()
+    };
+    match kernel {
+        Kernel::Chunked(expansion) => {
+            job.polynomial_forward(expansion, Carried::default(), &writer, context)
+        }
+        Kernel::Tiled => job.exact_forward(&writer, context),
+    }
+    .map_err(Error::from_kernel)?;
+    Ok(total.into_inner().unwrap_or_else(PoisonError::into_inner))
+}
 
-    /// `Σ γ_ij` over the queries of later shards, and the keys up to this part's end.
-    fn across_the_end(&self, task: &Task<'_>, carried: Carried<'_>) -> Result<f64, Error> {
-        let (Some(expansion), Some((keys, reference)), Some(queries)) =
-            (self.expansion, task.outside.keys_so_far, carried.queries)
-        else {
-            return Ok(0.0);
-        };
-        let sum = (expansion.between_states(keys, queries)).map_err(Error::from_kernel)?;
-        Ok(sum
-            * (reference + carried.query_reference)
-                .above(LogWeight::ZERO)
-                .exp())
-    }
+/// `Σ γ_ij` over the queries of later shards, and the keys up to this part's end.
+fn across_the_end(task: &Task<'_>, carried: Carried<'_>) -> Result<f64, Error> {
+    let (Kernel::Chunked(expansion), Some((keys, reference)), Some(queries)) =
+        (&task.kernel, task.outside.keys_so_far, carried.queries)
+    else {
+        return Ok(0.0);
+    };
+    let sum = (expansion.between_states(keys, queries)).map_err(Error::from_kernel)?;
+    Ok(sum
+        * (reference + carried.query_reference)
+            .above(LogWeight::ZERO)
+            .exp())
 }

@@ -98,7 +98,10 @@ impl<'a> Source<'a, f32> {
     #[inline(always)]
     fn part(self, row: &'a [f32], column: usize, lanes: usize) -> (&'a [f32], Option<&'a [f32]>) {
         let part = column.min(row.len())..(column + lanes).min(row.len());
-        (&row[part.clone()], self.factors.map(|factors| &factors[part]))
+        (
+            &row[part.clone()],
+            self.factors.map(|factors| &factors[part]),
+        )
     }
 }
 
@@ -145,7 +148,9 @@ impl<B: Bf16> Bf16Unit<f32> for B {
                 for row in 0..rows {
                     let entries = from.row(row);
                     let words = &mut to[row * stride..][..columns.div_ceil(2)];
-                    let whole = words.chunks_exact_mut(lanes).zip(entries.chunks_exact(2 * lanes));
+                    let whole = words
+                        .chunks_exact_mut(lanes)
+                        .zip(entries.chunks_exact(2 * lanes));
                     for (vector, (words, entries)) in whole.enumerate() {
                         let mut both = [simd.load(entries), simd.load(&entries[lanes..])];
                         if let Some(factors) = from.factors {
@@ -159,7 +164,10 @@ impl<B: Bf16> Bf16Unit<f32> for B {
                     if done < columns {
                         pair_ragged(
                             simd,
-                            [from.part(entries, done, lanes), from.part(entries, done + lanes, lanes)],
+                            [
+                                from.part(entries, done, lanes),
+                                from.part(entries, done + lanes, lanes),
+                            ],
                             &mut words[done / 2..],
                             #[inline(always)]
                             |first, second| unit.pair_neighbours(first, second),

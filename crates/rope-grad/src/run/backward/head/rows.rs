@@ -2,7 +2,8 @@
 
 use rope_kernels::job::{RowReader, Slice};
 
-use super::{HeadResult, MOST_PANELS, Pass, Sums};
+use super::sums::Sums;
+use super::{HeadResult, MOST_PANELS, Pass};
 use crate::attention::{ByOperand, Half, Operand};
 use crate::bounds::gradients::{BoundInputs, Decay};
 use crate::bounds::{Observed, Setting};
@@ -17,7 +18,7 @@ use crate::run::backward::decay::Anchors;
 use crate::run::backward::row_sums::RowSums;
 use crate::{Error, Precision, Real};
 
-pub(super) fn write_rows<T: Real, W: Real>(
+pub(super) fn write_rows<T: Real>(
     pass: &Pass<'_, '_, T>,
     [q, k, v]: &mut [Target<'_, T>; 3],
 ) -> Result<HeadResult, Error> {
@@ -38,7 +39,7 @@ pub(super) fn write_rows<T: Real, W: Real>(
     // A shard has sent its queries to others already, with the saved output in them.
     let out: &dyn RowReader<f64> = if storing.get() > bearable && pass.carried.is_none() {
         storing = Upper::ZERO;
-        recomputed = pass.recomputed_output::<W>()?;
+        recomputed = pass.recomputed_output()?;
         &Slice {
             entries: &recomputed,
             width,
@@ -52,6 +53,12 @@ pub(super) fn write_rows<T: Real, W: Real>(
         out,
         gain: pass.gain,
         value_gain: plan.scaling.gains.value,
+    };
+    let own_shifts = (plan.outliers.as_ref()).map(|outliers| &outliers.shifts[..]);
+    let under_own_shifts = pass.upstream.under_shifts(own_shifts.unwrap_or_default());
+    let ordinary = Cotangents {
+        upstream: &under_own_shifts,
+        ..cotangents
     };
     let mut rows = RowSums::new(head, &cotangents, pass.sinks.as_ref())?;
     let can_add = matches!(k, Target::Native(_));
@@ -69,25 +76,26 @@ pub(super) fn write_rows<T: Real, W: Real>(
         usize::from(pass.sums_masses()) * order.rows().len(),
     )?;
     let by_key = [&mut log_weights, &mut masses].map(|sums| Output::new(sums, 1, order));
-    let mut panels = if is_exact { pass.panels::<W>() } else { 0 };
+    let mut panels = (pass.tiled_precision()).map_or(0, |precision| pass.panels(precision));
     let stays_short = panels <= MOST_PANELS || stored == Precision::F64;
     let sums = Sums {
-        cotangents: &cotangents,
+        cotangents: [&ordinary, &cotangents],
         of_rows: &rows.of_keys,
         queries: &queries,
         by_key: by_key.each_ref(),
     };
-    let adds_as_stored =
-        size_of::<W>() == size_of::<T>() && stays_short || plan.narrows_sums(stored);
+    let precision = plan.choice.plan.precision;
+    let adds_as_stored = plan.outliers.is_none()
+        && (precision == stored && stays_short || plan.narrows_sums(stored));
     let anchors = match (adds_as_stored, can_add) {
-        (true, true) => pass.sum::<W, T>(&sums, gradients, gradients)?,
-        (true, false) => pass.sum_apart::<W, T>(&sums, gradients)?,
+        (true, true) => pass.sum::<T>(&sums, gradients, gradients)?,
+        (true, false) => pass.sum_aside::<T>(&sums, gradients)?,
         (false, _) => {
-            if size_of::<W>() < size_of::<f64>() {
+            if is_exact && precision == Precision::F32 {
                 // All those sums together round less than once in `f32`.
                 panels = 1;
             }
-            pass.sum_apart::<W, f64>(&sums, gradients)?
+            pass.sum_aside::<f64>(&sums, gradients)?
         }
     };
     let [of_q, of_k, of_v] = [
@@ -106,7 +114,7 @@ pub(super) fn write_rows<T: Real, W: Real>(
     let bound_inputs = BoundInputs {
         plan,
         tasks: pass.tasks,
-        cotangents: &cotangents,
+        cotangents: &ordinary,
         certificate,
         carried: pass.carried,
         decay: pass.decay_window.as_ref().map(|decay_window| Decay {
@@ -114,9 +122,8 @@ pub(super) fn write_rows<T: Real, W: Real>(
             anchor_gap: anchors.iter().map(Anchors::longest).max().unwrap_or(0)
                 * head.q.order.group,
         }),
-        masses: pass
-            .sums_masses()
-            .then(|| pass.columns_of::<W>(&masses, out_norm)),
+        masses: (pass.tiled_precision().filter(|_| pass.sums_masses()))
+            .map(|precision| pass.columns_of(&masses, precision, out_norm)),
         sink_columns: rows.sink_columns,
         rotation: (head.options.rope.as_ref()).map_or(1.0, |rope| rope.attention_factor().max(1.0)),
     };
