@@ -12,12 +12,63 @@ use crate::backend::Kernels;
 use crate::blocking::DECODE_BLOCK_KEYS;
 use crate::job::{JobLogWeights, LogWeight, Span};
 use crate::scratch::Buffer;
-use crate::simd::{Lanes, Left, Ordinary, exp2_slice, lane_sums, multiply_by};
+use crate::simd::{
+    Lanes, Left, Multiplier, Ordinary, Widening, exp2_slice, lane_sums, multiply_by,
+};
 use crate::tiled::cap::Cap;
 use crate::{Error, InstructionSet, Real, require};
 
 /// Queries that share each load of a key.
 const TOGETHER: usize = 4;
+
+/// Rows in the type that a cache keeps them in. Half types need kernels in `f32`.
+#[derive(Clone, Copy)]
+pub enum Entries<'a, T> {
+    /// That of the kernel.
+    Native(&'a [T]),
+    /// The bits of f16 numbers.
+    F16(&'a [u16]),
+    /// Those of bf16 numbers.
+    Bf16(&'a [u16]),
+}
+
+impl<'a, T: Real> Entries<'a, T> {
+    fn len(self) -> usize {
+        match self {
+            Self::Native(entries) => entries.len(),
+            Self::F16(bits) | Self::Bf16(bits) => bits.len(),
+        }
+    }
+
+    /// Their memory, to be prefetched.
+    fn bytes(self) -> &'a [u8] {
+        match self {
+            Self::Native(entries) => bytemuck::cast_slice(entries),
+            Self::F16(bits) | Self::Bf16(bits) => bytemuck::cast_slice(bits),
+        }
+    }
+}
+
+/// Evaluates `$work` with the slice of some entries, and the multiplier that reads it.
+macro_rules! reading {
+    ($simd:expr, $entries:expr, |$multiplier:ident, $slice:ident| $work:expr) => {
+        match $entries {
+            Entries::Native($slice) => {
+                let $multiplier = Ordinary($simd);
+                $work
+            }
+            Entries::F16($slice) if const { size_of::<T>() == 4 } => {
+                let $multiplier = Widening::<S, false>($simd);
+                $work
+            }
+            Entries::Bf16($slice) if const { size_of::<T>() == 4 } => {
+                let $multiplier = Widening::<S, true>($simd);
+                $work
+            }
+            _ => return Err(Error::Shape("half types need kernels in f32")),
+        }
+    };
+}
 
 /// At least one key and at most [`DECODE_BLOCK_KEYS`], with their queries.
 pub struct DecodePairs<'a, T> {
@@ -28,11 +79,11 @@ pub struct DecodePairs<'a, T> {
     /// One for each query, counted from the first of these keys.
     pub spans: &'a [Span],
     /// Row after row.
-    pub keys: &'a [T],
+    pub keys: Entries<'a, T>,
     /// Likewise.
-    pub values: &'a [T],
-    /// The keys of the next block, or none. They are fetched while the values are summed.
-    pub upcoming: &'a [T],
+    pub values: Entries<'a, T>,
+    /// The keys of the next block. They are fetched while the values are summed.
+    pub upcoming: Option<Entries<'a, T>>,
     /// As in [`crate::job::Scores`].
     pub cap: Option<T>,
     /// Those of these queries and keys.
@@ -90,13 +141,15 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
     let mut value_entry = T::zero();
     let sums = sums.chunks_mut(TOGETHER * (value_width + 2));
     for (((group, spans), sums), first) in groups.zip(sums).zip((0..).step_by(TOGETHER)) {
-        let logits = match spans.len() {
-            1 => logits::<T, S, 1>,
-            2 => logits::<T, S, 2>,
-            3 => logits::<T, S, 3>,
-            _ => logits::<T, S, TOGETHER>,
-        };
-        logits(simd, pairs, group, queries, scores, squares);
+        reading!(simd, pairs.keys, |multiplier, keys| {
+            let logits = match spans.len() {
+                1 => logits::<T, S, _, 1>,
+                2 => logits::<T, S, _, 2>,
+                3 => logits::<T, S, _, 3>,
+                _ => logits::<T, S, _, TOGETHER>,
+            };
+            logits((multiplier, keys), pairs, group, queries, scores, squares);
+        });
         let rows = scores
             .chunks_exact_mut(DECODE_BLOCK_KEYS)
             .zip(spans)
@@ -120,17 +173,19 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
         let weights = Left {
             entries: scores,
             steps: [DECODE_BLOCK_KEYS, 1],
-            upcoming: pairs.upcoming,
+            upcoming: bytemuck::pod_align_to(pairs.upcoming.map_or(&[][..], Entries::bytes)).1,
         };
-        value_entry = multiply_by::<T, _, true>(
-            Ordinary(simd),
-            [rows, count, value_width / S::LANES],
-            weights,
-            (pairs.values, value_width),
-            (totals, value_width),
-            #[inline(always)]
-            |sum, _, _| sum,
-        );
+        value_entry = reading!(simd, pairs.values, |multiplier, values| {
+            multiply_by::<T, _, true>(
+                multiplier,
+                [rows, count, value_width / S::LANES],
+                weights,
+                (values, value_width),
+                (totals, value_width),
+                #[inline(always)]
+                |sum, _, _| sum,
+            )
+        });
         for (sums, totals) in sums
             .chunks_exact_mut(value_width + 2)
             .zip(totals.chunks_exact(value_width))
@@ -145,15 +200,17 @@ pub(crate) fn run<T: Real, S: Lanes<T>>(
 }
 
 /// Writes one row of `scores` for each of `G` queries, and the keys' squared norms.
-fn logits<T: Real, S: Lanes<T>, const G: usize>(
-    simd: S,
+fn logits<T: Real, S: Lanes<T>, M: Multiplier<T, Simd = S>, const G: usize>(
+    (multiplier, keys): (M, &[M::Entry]),
     pairs: &DecodePairs<'_, T>,
     group: &[T],
     space: &mut [T],
     scores: &mut [T],
     squares: &mut [T],
 ) {
-    let [width, value_width] = pairs.widths;
+    let (simd, [width, _]) = (multiplier.simd(), pairs.widths);
+    let values = pairs.values.bytes();
+    let value_bytes = values.len() / (keys.len() / width);
     simd.enter(
         #[inline(always)]
         move || {
@@ -164,17 +221,17 @@ fn logits<T: Real, S: Lanes<T>, const G: usize>(
                     queries[g] = simd.load(&group[g * width + vector * S::LANES..]);
                 }
             }
-            let values = pairs.values.chunks(2 * value_width);
-            for (pair, (keys, values)) in pairs.keys.chunks(2 * width).zip(values).enumerate() {
-                for line in 0..size_of_val(values).div_ceil(64) {
-                    simd.prefetch(values.as_ptr().cast::<u8>().wrapping_add(64 * line));
+            let values = values.chunks(2 * value_bytes);
+            for (pair, (keys, values)) in keys.chunks(2 * width).zip(values).enumerate() {
+                for line in 0..values.len().div_ceil(64) {
+                    simd.prefetch(values.as_ptr().wrapping_add(64 * line));
                 }
                 // A last key on its own stands for both.
                 let [first, second] = [&keys[..width], &keys[keys.len() - width..]]
                     .map(|key| key.chunks_exact(S::LANES));
                 let mut sums = [[simd.zero(); 2]; TOGETHER + 1];
                 for (queries, (first, second)) in queries.iter().zip(first.zip(second)) {
-                    let keys = [simd.load(first), simd.load(second)];
+                    let keys = [multiplier.load(first), multiplier.load(second)];
                     for k in 0..2 {
                         for g in 0..G {
                             sums[g][k] = simd.mul_add(queries[g], keys[k], sums[g][k]);

@@ -153,6 +153,22 @@ impl dyn Executor + '_ {
         results
     }
 
+    /// Runs both, side by side if a thread is free.
+    pub fn join<A: Send, B: Send>(
+        &self,
+        first: impl FnOnce() -> A + Send,
+        second: impl FnOnce() -> B + Send,
+    ) -> (A, B) {
+        let (mut first, mut second) = (Some(first), Some(second));
+        let (mut a, mut b) = (None, None);
+        let both: [&mut (dyn FnMut() + Send); 2] =
+            [&mut || a = first.take().map(|work| work()), &mut || {
+                b = second.take().map(|work| work())
+            }];
+        self.each(both.into_iter(), |work| work());
+        a.zip(b).expect("each has run")
+    }
+
     /// Appends `count` zeros, for which `entries` must have room. The allocator would clear them on one thread.
     #[allow(unsafe_code)]
     pub fn extend_with_zeros<T: Real>(&self, entries: &mut Vec<T>, count: usize) {

@@ -38,7 +38,7 @@ fn detected() -> impl Iterator<Item = Set> {
         #[cfg(test)]
         Some(Set::LikeAvx512),
         #[cfg(target_arch = "x86_64")]
-        pulp::x86::V3::try_new().map(Set::Avx2),
+        (pulp::x86::V3::try_new().filter(|_| is_x86_feature_detected!("f16c"))).map(Set::Avx2),
         #[cfg(target_arch = "x86_64")]
         pulp::x86::V4::try_new().map(Set::Avx512),
         #[cfg(target_arch = "aarch64")]

@@ -25,7 +25,7 @@ mod widths;
 pub use backend::{Real, exp2_shifted};
 pub use context::Context;
 #[doc(hidden)]
-pub use decode::{DecodeKernel, DecodePairs};
+pub use decode::{DecodeKernel, DecodePairs, Entries};
 #[doc(hidden)]
 pub use executor::{Executor, InPlace, Rayon, Serial};
 pub use isa::InstructionSet;
@@ -36,6 +36,8 @@ pub use polynomial::{Carried, RecurrentKernel, Weighting};
 pub use running_sum::{RunningSum, two_sum};
 #[doc(hidden)]
 pub use scratch::{Buffer, List};
+#[doc(hidden)]
+pub use simd::{widen_bf16, widen_f16};
 pub use slices::{Gradients, Head, Sums, exact_backward, exact_forward};
 
 /// Why a kernel returned nothing.

@@ -3,6 +3,7 @@
 use half::slice::{HalfBitsSliceExt, HalfFloatSliceExt};
 use half::{bf16, f16};
 use ndarray::{Array4, ArrayView4};
+use rope_kernels::{widen_bf16, widen_f16};
 
 use super::Stored;
 
@@ -47,7 +48,7 @@ impl Half {
     pub(crate) fn widen(self, bits: u16) -> f32 {
         match self {
             Self::F16 => widen_f16(bits),
-            Self::Bf16 => f32::from_bits(u32::from(bits) << 16),
+            Self::Bf16 => widen_bf16(bits),
         }
     }
 
@@ -63,18 +64,6 @@ impl Half {
             }
         }
     }
-}
-
-/// It has no branch and no call, so that loops over it become vectors.
-#[inline(always)]
-fn widen_f16(bits: u16) -> f32 {
-    let size = u32::from(bits & 0x7FFF);
-    let widened = match size {
-        ..0x0400 => (size as i32 as f32 / (1 << 24) as f32).to_bits(),
-        0x0400..0x7C00 => (size << 13) + ((127 - 15) << 23),
-        _ => size << 13 | 0xFF << 23,
-    };
-    f32::from_bits(u32::from(bits & 0x8000) << 16 | widened)
 }
 
 /// A result in a half type.

@@ -6,14 +6,14 @@ use rope_kernels::Context;
 
 use super::Setting;
 use crate::attention::{ByOperand, Operand};
-use crate::bounds::column_sums::{Estimate, Estimator};
+use crate::bounds::column_sums::Estimate;
 use crate::bounds::row_weights::RowWeights;
 use crate::certificate::{Bound, Certificate, Columns, Errors, Slopes, Upper, UpstreamSize, gamma};
 use crate::factor::Factor;
 use crate::plan::outliers::Part;
 use crate::plan::{HeadPlan, Task};
 use crate::problem::cotangents::Cotangents;
-use crate::{Error, Precision, Real};
+use crate::{Precision, Real};
 
 /// States of queries are sent without a gain, as shards have none in common. Below this size they
 /// lose digits, which the bounds cover by taking it as the least size.
@@ -55,12 +55,8 @@ struct Terms<const N: usize> {
 
 impl<T: Real> BoundInputs<'_, T> {
     /// The bound of each gradient's entries, or of each term where several heads or pairs add to one.
-    pub(crate) fn bounds(&self, context: &Context<'_>) -> Result<ByOperand<Bound>, Error> {
+    pub(crate) fn bounds(&self, mut estimate: Estimate, context: &Context<'_>) -> ByOperand<Bound> {
         let RowWeights { mut columns, thin } = self.weights(context);
-        let mut estimate = match Estimator::new(self.plan, self.cotangents, self.certificate)? {
-            Some(estimator) => estimator.estimate(self.tasks, context)?,
-            None => Estimate::UNKNOWN,
-        };
         let [on_queries, on_keys] = self.vectors();
         let plain = [1.0; 3];
         if estimate.column < Upper::INFINITE {
@@ -92,9 +88,7 @@ impl<T: Real> BoundInputs<'_, T> {
                 false => self.of_single_pairs(),
             }),
         };
-        Ok(ByOperand::from_fn(|operand| {
-            bound(operand).unwrap_or_default()
-        }))
+        ByOperand::from_fn(|operand| bound(operand).unwrap_or_default())
     }
 
     fn rows(&self) -> f64 {

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use ndarray::{Axis, Ix1, Ix3};
 use rope_kernels::job::{RowReader, entries, runs};
-use rope_kernels::{Buffer, List, with_width};
+use rope_kernels::{Buffer, Entries, List, with_width};
 
 use crate::attention::{Half, Stored, View};
 use crate::pack::arithmetic::{Affine, convert, map_into, map_row_into, put_on_sphere};
@@ -154,7 +154,7 @@ impl<'a, T: Real> Rows<'a, T> {
     }
 
     /// These rows, if there are any and they can be read where they lie.
-    pub(crate) fn lent(self, rows: &Range<usize>) -> Option<&'a [T]> {
+    pub(crate) fn lent(self, rows: &Range<usize>) -> Option<Entries<'a, T>> {
         let Order {
             kept,
             group,
@@ -165,16 +165,24 @@ impl<'a, T: Real> Rows<'a, T> {
             return None;
         }
         let tokens = kept.token(rows.start)..kept.token(rows.end - 1) + 1;
-        let Stored::Native(view) = self.view else {
-            return None;
-        };
-        let head = view.index_axis_move(Axis(0), 0);
-        let run = head.slice_axis_move(Axis(0), tokens.into());
-        run.to_slice().filter(|_| run.nrows() == rows.len())
+        fn run<U>(view: View<'_, U, Ix3>, tokens: Range<usize>) -> Option<&[U]> {
+            let head = view.index_axis_move(Axis(0), 0);
+            head.slice_axis_move(Axis(0), tokens.into()).to_slice()
+        }
+        match self.view {
+            _ if tokens.len() != rows.len() => None,
+            Stored::Native(view) => run(view, tokens).map(Entries::Native),
+            Stored::Half(Half::F16, bits) => run(bits, tokens).map(Entries::F16),
+            Stored::Half(Half::Bf16, bits) => run(bits, tokens).map(Entries::Bf16),
+        }
     }
 
     /// These rows, rotated: where they lie if they can be read there, or else in `space`.
-    pub(crate) fn lent_or_packed<'s>(self, rows: Range<usize>, space: &'s mut List<T>) -> &'s [T]
+    pub(crate) fn lent_or_packed<'s>(
+        self,
+        rows: Range<usize>,
+        space: &'s mut List<T>,
+    ) -> Entries<'s, T>
     where
         'a: 's,
     {
@@ -183,7 +191,7 @@ impl<'a, T: Real> Rows<'a, T> {
         }
         space.resize(rows.len() * self.width(), T::zero());
         self.mapped(Affine::IDENTITY).fill(rows, space);
-        space
+        Entries::Native(space)
     }
 
     /// Writes `gain` times these rows, unrotated.
@@ -258,7 +266,10 @@ impl Order<'_> {
     ) {
         let width = view.dim().2;
         if let Some((all, start)) = view.to_slice().zip(self.plain_start()) {
-            return map_into(&all[start * width..][entries(&rows, 0, width)], to, value);
+            let (own, later) = all[(start + rows.start) * width..].split_at(rows.len() * width);
+            // Kernels come back for the next rows after a while, which the processor does not foresee.
+            (self.instructions).prefetch(&later[..later.len().min(own.len()).min(BLOCK)]);
+            return map_into(own, to, value);
         }
         let Self {
             kept,

@@ -93,7 +93,11 @@ impl Rotation {
 pub(crate) fn sin_cos(position: f64, frequency: f64) -> (f64, f64) {
     let angle = position * frequency;
     let (sin, cos) = angle.sin_cos();
-    let (rest_sin, rest_cos) = position.mul_add(frequency, -angle).sin_cos();
+    let (rest_sin, rest_cos) = match position.mul_add(frequency, -angle) {
+        // These are the nearest numbers to both.
+        rest if rest.abs() < 1e-8 => (rest, 1.0),
+        rest => rest.sin_cos(),
+    };
     (
         sin * rest_cos + cos * rest_sin,
         cos * rest_cos - sin * rest_sin,

@@ -188,7 +188,7 @@ fn run_task<T: Real>(
                 ..all
             }),
             keys: head.k.lent_or_packed(block.clone(), &mut packed_keys),
-            upcoming: head.k.lent(&next).unwrap_or_default(),
+            upcoming: head.k.lent(&next),
             values: head.v.lent_or_packed(block, &mut packed_values),
         };
         let measured = kernel.run(&pairs, &mut sums).map_err(Error::from_kernel)?;

@@ -8,7 +8,7 @@ use crate::patterns::cases;
 use crate::scores::{with_mask, with_sinks};
 use proptest::prelude::*;
 use rope_grad::half::{bf16, f16};
-use rope_grad::ndarray::Array4;
+use rope_grad::ndarray::{Array4, Axis};
 use rope_grad::{Attention, Half, HalfFloat, Inputs, InstructionSet, Method};
 
 /// The case with numbers of a half type, and its queries, keys and values in that type.
@@ -109,4 +109,36 @@ fn half_results_are_the_rounded_ones() {
         got.halves.map(|halves| halves.unwrap().bits),
         [want.q, want.k, want.v].each_ref().map(bits)
     );
+}
+
+#[test]
+fn decoding_from_a_half_cache_gives_the_bits_of_an_f32_one() {
+    fn check<H: HalfFloat + Into<f64>>(round: fn(f64) -> H) {
+        for (group, rotates) in [(1, false), (3, true), (6, false)] {
+            let mut case = Case {
+                offset: 300,
+                ..Case::new([1, 2, group], [1, 301], [32, 80], 4)
+            };
+            case.rope = case.rope.filter(|_| rotates);
+            // These are subnormal in f16.
+            case.tensors[2]
+                .index_axis_mut(Axis(3), 0)
+                .mapv_inplace(|entry| 1e-5 * entry);
+            let (case, halves) = rounded(case, round);
+            for instructions in InstructionSet::available() {
+                let attention = case
+                    .attention()
+                    .forward_only(true)
+                    .instructions(instructions);
+                let got = attention.forward(&inputs(&case, &halves)).unwrap();
+                let want = attention
+                    .forward(&case.inputs(&case.narrowed::<f32>()))
+                    .unwrap();
+                assert!(got.report.plans[0].reason.contains("read just once"));
+                assert_eq!((got.out, got.report), (want.out, want.report));
+            }
+        }
+    }
+    check(f16::from_f64);
+    check(bf16::from_f64);
 }

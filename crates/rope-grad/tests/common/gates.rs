@@ -11,7 +11,7 @@ use super::{Case, distance, largest};
 pub const GATE_NAMES: [&str; 2] = ["grad_key_bias", "grad_log_decay"];
 
 /// Numbers that `f32` holds exactly, in both types.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Gate<D: Dimension = Ix3> {
     single: Array<f32, D>,
     pub double: Array<f64, D>,

@@ -6,6 +6,8 @@ pub mod gates;
 pub mod pieces;
 pub mod scores;
 
+use std::cell::RefCell;
+
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rope_grad::ndarray::{
     Array, Array1, Array2, Array3, Array4, ArrayView1, Axis, Dimension, ShapeBuilder, s,
@@ -63,7 +65,7 @@ fn sin_cos(position: i64, frequency: f64) -> (f64, f64) {
     })
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Case {
     /// `q`, `k`, `v` and `grad_out`.
     pub tensors: [Array4<f64>; 4],
@@ -84,6 +86,7 @@ pub struct Case {
     pub scores: Scores,
 }
 
+#[derive(Clone)]
 pub struct Truth {
     /// `out`, `grad_q`, `grad_k` and `grad_v`.
     pub rows: [Array4<f64>; 4],
@@ -212,7 +215,17 @@ impl Case {
         self.truth().rows
     }
 
+    /// The latest is kept, as each method, type and output asks for it again.
     pub fn truth(&self) -> Truth {
+        thread_local!(static LATEST: RefCell<Option<(Case, Truth)>> = const { RefCell::new(None) });
+        let kept = LATEST.take().filter(|(case, _)| case == self);
+        let latest = kept.unwrap_or_else(|| (self.clone(), self.by_definition()));
+        let truth = latest.1.clone();
+        LATEST.set(Some(latest));
+        truth
+    }
+
+    fn by_definition(&self) -> Truth {
         let mut gates = [&self.key_bias, &self.log_decay]
             .map(|gate| Some(Array3::zeros(gate.as_ref()?.double.dim())));
         let [q, k, v, g] = &self.tensors;

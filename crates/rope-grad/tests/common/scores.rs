@@ -6,7 +6,7 @@ use rope_grad::{Attention, Gradients, Inputs, Mask, Real};
 use super::gates::Gate;
 use super::{Case, distance, largest};
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Scores {
     pub softcap: Option<f64>,
     pub sinks: Option<Gate<Ix1>>,
@@ -77,6 +77,7 @@ impl Scores {
 }
 
 /// The gradients of sinks and of a mask.
+#[derive(Clone)]
 pub struct ScoreSums {
     pub sinks: Option<Array1<f64>>,
     pub mask: Option<Array4<f64>>,

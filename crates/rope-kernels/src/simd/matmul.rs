@@ -3,6 +3,8 @@
 //! Each product checks the extent of its operands once, and its inner loops then read without checks.
 #![allow(unsafe_code)]
 
+use bytemuck::Pod;
+
 use super::{Lanes, Native, lane_sums};
 use crate::Real;
 
@@ -20,8 +22,12 @@ type Vector<T, M> = <<M as Multiplier<T>>::Simd as Lanes<T>>::Vector;
 /// The instruction that a product is made of.
 pub(crate) trait Multiplier<T: Real>: Copy {
     type Simd: Lanes<T>;
+    /// That of the right operand.
+    type Entry: Pod;
 
     fn simd(self) -> Self::Simd;
+    /// The first vector of `entries`.
+    fn load(self, entries: &[Self::Entry]) -> Vector<T, Self>;
     fn mul_add(
         self,
         a: Vector<T, Self>,
@@ -42,6 +48,12 @@ pub(crate) struct Ordinary<S>(pub S);
 
 impl<T: Real, S: Lanes<T>> Multiplier<T> for Ordinary<S> {
     type Simd = S;
+    type Entry = T;
+
+    #[inline(always)]
+    fn load(self, entries: &[T]) -> S::Vector {
+        self.0.load(entries)
+    }
 
     #[inline(always)]
     fn simd(self) -> S {
@@ -82,7 +94,7 @@ pub(crate) fn multiply_by<T: Real, M: Multiplier<T>, const MEASURES: bool>(
     multiplier: M,
     [rows, depth, vectors]: [usize; 3],
     left: Left<'_, T>,
-    right: (&[T], usize),
+    right: (&[M::Entry], usize),
     out: (&mut [T], usize),
     finish: impl Fn(Vector<T, M>, Vector<T, M>, usize) -> Vector<T, M>,
 ) -> T {
@@ -158,7 +170,7 @@ struct Product<'a, T: Real, M: Multiplier<T>, F, const MEASURES: bool> {
     ahead: *const u8,
     pace: usize,
     left: Left<'a, T>,
-    right: (&'a [T], usize),
+    right: (&'a [M::Entry], usize),
     out: (&'a mut [T], usize),
     finish: F,
 }
@@ -206,10 +218,11 @@ where
                         .ahead
                         .wrapping_add((self.pace * R * V).div_ceil(PACE_UNIT));
                 }
-                let right = right
-                    .add(k * self.right.1)
-                    .cast::<[S::Vector; V]>()
-                    .read_unaligned();
+                let entries = std::slice::from_raw_parts(right.add(k * self.right.1), V * S::LANES);
+                let mut right = [simd.zero(); V];
+                for v in 0..V {
+                    right[v] = self.multiplier.load(&entries[v * S::LANES..]);
+                }
                 for v in (0..V).filter(|_| MEASURES) {
                     ends[v] = [
                         simd.min(ends[v][0], right[v]),

@@ -11,6 +11,7 @@
 mod bf16;
 mod exp2;
 mod grid;
+mod halves;
 mod lanes;
 mod matmul;
 mod native;
@@ -25,7 +26,11 @@ pub(crate) use exp2::{
     cutoff, exp2, exp2_columns, exp2_minus_one, exp2_slice, whole_shift, whole_shifts,
 };
 pub(crate) use grid::Grid;
+pub(crate) use halves::Widening;
+pub use halves::{widen_bf16, widen_f16};
 pub(crate) use lanes::Lanes;
-pub(crate) use matmul::{Left, Ordinary, add_dot_products, add_product, multiply, multiply_by};
+pub(crate) use matmul::{
+    Left, Multiplier, Ordinary, add_dot_products, add_product, multiply, multiply_by,
+};
 pub(crate) use native::Native;
 pub(crate) use transpose::{from_lanes, lane_sums, to_lanes, transpose};

@@ -3,6 +3,8 @@
 use bytemuck::Pod;
 use pulp::Simd;
 
+use super::{widen_bf16, widen_f16};
+
 pub trait Native: Simd {
     /// Whether the larger tiles fit.
     const MANY_REGISTERS: bool = Self::REGISTER_COUNT >= 32;
@@ -67,9 +69,32 @@ pub trait Native: Simd {
         self.partial_store_f64s(entries, vector);
     }
 
+    /// The first vector of f16 numbers.
+    #[inline(always)]
+    fn load_f16s(self, bits: &[u16]) -> Self::f32s {
+        widened(bits, widen_f16)
+    }
+
+    /// The first vector of bf16 numbers.
+    #[inline(always)]
+    fn load_bf16s(self, bits: &[u16]) -> Self::f32s {
+        widened(bits, widen_bf16)
+    }
+
     /// A hint that this address will be read. It need not be valid.
     #[inline(always)]
     fn prefetch(self, _address: *const u8) {}
+}
+
+#[inline(always)]
+fn widened<V: Pod>(bits: &[u16], widen: impl Fn(u16) -> f32) -> V {
+    let mut vectors = [V::zeroed()];
+    let lanes: &mut [f32] = bytemuck::cast_slice_mut(&mut vectors);
+    let bits = &bits[..lanes.len()];
+    for lane in 0..lanes.len() {
+        lanes[lane] = widen(bits[lane]);
+    }
+    vectors[0]
 }
 
 #[inline(always)]

@@ -4,11 +4,12 @@
 //! Here they are single instructions, and unsafe only because they take pointers.
 #![allow(unsafe_code)]
 
+use std::arch::asm;
 use std::arch::x86_64::{
-    __m256, __m256i, _MM_FROUND_NO_EXC, _MM_FROUND_TO_NEAREST_INT, _MM_HINT_T1,
+    __m128i, __m256, __m256i, _MM_FROUND_NO_EXC, _MM_FROUND_TO_NEAREST_INT, _MM_HINT_T1,
 };
 
-use bytemuck::cast;
+use bytemuck::{Pod, cast};
 use pulp::x86::{V3, V4};
 
 use super::native::Native;
@@ -21,7 +22,24 @@ fn first_bits(count: usize) -> u16 {
     ((1_u32 << count.min(16)) - 1) as u16
 }
 
+/// The first few of `bits`, as they lie.
+#[inline(always)]
+fn read<V: Pod>(bits: &[u16]) -> V {
+    bytemuck::pod_read_unaligned(bytemuck::cast_slice(&bits[..size_of::<V>() / 2]))
+}
+
 impl Native for V4 {
+    #[inline(always)]
+    fn load_f16s(self, bits: &[u16]) -> Self::f32s {
+        cast(self.avx512f._mm512_cvtph_ps(read(bits)))
+    }
+
+    #[inline(always)]
+    fn load_bf16s(self, bits: &[u16]) -> Self::f32s {
+        let isa = self.avx512f;
+        cast(isa._mm512_slli_epi32::<16>(isa._mm512_cvtepu16_epi32(read(bits))))
+    }
+
     #[inline(always)]
     fn unzip_f32s(self, a: Self::f32s, b: Self::f32s, _last: bool) -> [Self::f32s; 2] {
         let even: [u32; 16] = [0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30];
@@ -119,6 +137,29 @@ fn first_words<T>(simd: V3, entries: &[T]) -> __m256i {
 }
 
 impl Native for V3 {
+    /// `pulp` does not switch F16C on. Here the compiler need not know of it.
+    #[inline(always)]
+    fn load_f16s(self, bits: &[u16]) -> Self::f32s {
+        #[target_feature(enable = "avx")]
+        #[inline]
+        fn convert(bits: __m128i) -> __m256 {
+            let widened;
+            // SAFETY: a set of AVX2 is offered only with F16C, and the instruction touches no memory.
+            unsafe {
+                asm!("vcvtph2ps {0}, {1}", lateout(ymm_reg) widened, in(xmm_reg) bits, options(pure, nomem, nostack, preserves_flags));
+            }
+            widened
+        }
+        // SAFETY: `self` proves AVX.
+        cast(unsafe { convert(read(bits)) })
+    }
+
+    #[inline(always)]
+    fn load_bf16s(self, bits: &[u16]) -> Self::f32s {
+        let isa = self.avx2;
+        cast(isa._mm256_slli_epi32::<16>(isa._mm256_cvtepu16_epi32(read(bits))))
+    }
+
     #[inline(always)]
     fn unzip_f32s(self, a: Self::f32s, b: Self::f32s, last: bool) -> [Self::f32s; 2] {
         let (isa, a, b) = (self.avx, cast(a), cast(b));

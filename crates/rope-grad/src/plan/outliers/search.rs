@@ -6,9 +6,9 @@ use rope_kernels::{Context, List};
 use super::Outliers;
 use crate::certificate::{Norms, UNIT_SLACK};
 use crate::memory::with_room;
-use crate::pack::arithmetic::{Affine, dot};
+use crate::pack::arithmetic::{Affine, dot, squared_distance};
 use crate::plan::approximation::{Approximation, rough_degree};
-use crate::plan::conditioning::{Conditioning, WORTHWHILE, sample};
+use crate::plan::conditioning::{Conditioning, WORTHWHILE, mean, sample};
 use crate::plan::cost::Design;
 use crate::plan::gains::Gains;
 use crate::plan::value_range::has_centred_values;
@@ -48,6 +48,17 @@ struct Split {
 
 fn is_unit(norm: f64) -> bool {
     norm == 0.0 || (norm - 1.0).abs() <= UNIT_SLACK
+}
+
+/// A sample without the rows that lie furthest from its mean.
+fn trimmed(rows: &[f64], width: usize) -> Vec<f64> {
+    let centre = mean(rows, width);
+    let mut rows: Vec<_> = (rows.chunks_exact(width))
+        .map(|row| (squared_distance(row, &centre), row))
+        .collect();
+    rows.sort_by(|a, b| a.0.total_cmp(&b.0));
+    rows.truncate(rows.len() - rows.len() / FEWEST_AMONG);
+    rows.into_iter().flat_map(|(_, row)| row).copied().collect()
 }
 
 /// The norm that a quarter of the `rows` exceed.
@@ -103,13 +114,17 @@ impl<T: Real> Search<'_, T> {
             return Ok(None);
         }
         let width = head.q.width();
-        let samples = [sample(&head.q), sample(&head.k)];
+        let samples = [&head.q, &head.k].map(sample);
         let typical = |affines: [Affine; 2]| {
             [0, 1].map(|side| typical_norm(&samples[side], width, &affines[side]))
         };
         let plain = typical([Affine::IDENTITY; 2]);
         let looks_unit = plain.into_iter().all(is_unit);
-        let suggested = Conditioning::suggest(&samples, &norms, width);
+        let suggested = Conditioning::suggest(
+            &samples.each_ref().map(|rows| trimmed(rows, width)),
+            &norms,
+            width,
+        );
         let mapped = typical([suggested.for_queries(), suggested.for_keys()]);
         let shrinks = mapped[0] * mapped[1] < WORTHWHILE * plain[0] * plain[1];
         let hoped = |limits, is_unit| self.split([1, 0], limits, is_unit).time;

@@ -8,7 +8,7 @@ use bytemuck::cast;
 use pulp::f32x16;
 use pulp::x86::V4;
 
-use super::{Bf16, Multiplier};
+use super::{Bf16, Lanes, Multiplier};
 
 /// Proof that the processor has AVX-512 with bf16.
 #[derive(Clone, Copy, Debug)]
@@ -29,6 +29,12 @@ fn with_bf16<R>(work: impl FnOnce() -> R) -> R {
 
 impl Multiplier<f32> for Avx512Bf16 {
     type Simd = V4;
+    type Entry = f32;
+
+    #[inline(always)]
+    fn load(self, words: &[f32]) -> f32x16 {
+        self.0.load(words)
+    }
 
     #[inline(always)]
     fn simd(self) -> V4 {

@@ -18,7 +18,7 @@ type Vector<M> = <<M as Multiplier<f32>>::Simd as Lanes<f32>>::Vector;
 
 /// A [`Multiplier`] of words, with the two ways to make them. Both round to the nearest, ties to
 /// even, and take subnormal numbers for 0.
-pub(crate) trait Bf16: Multiplier<f32> + Send + Sync {
+pub(crate) trait Bf16: Multiplier<f32, Entry = f32> + Send + Sync {
     /// Each lane of `low` with the same lane of `high`.
     fn pair_lanes(self, low: Vector<Self>, high: Vector<Self>) -> Vector<Self>;
     /// Each even entry of `first` and `second` together with the entry after it.

@@ -29,6 +29,11 @@ fn halves(word: f32) -> [f32; 2] {
 
 impl Multiplier<f32> for PlainBf16 {
     type Simd = pulp::Scalar;
+    type Entry = f32;
+
+    fn load(self, words: &[f32]) -> f32 {
+        words[0]
+    }
 
     fn simd(self) -> Self::Simd {
         pulp::Scalar::new()

@@ -5,6 +5,7 @@ use rope_kernels::job::{RowReader, Slice};
 use super::sums::Sums;
 use super::{HeadResult, MOST_PANELS, Pass};
 use crate::attention::{ByOperand, Half, Operand};
+use crate::bounds::column_sums::{Estimate, Estimator};
 use crate::bounds::gradients::{BoundInputs, Decay};
 use crate::bounds::{Observed, Setting};
 use crate::certificate::Upper;
@@ -87,29 +88,36 @@ pub(super) fn write_rows<T: Real>(
     let precision = plan.choice.plan.precision;
     let adds_as_stored = plan.outliers.is_none()
         && (precision == stored && stays_short || plan.narrows_sums(stored));
-    let anchors = match (adds_as_stored, can_add) {
-        (true, true) => pass.sum::<T>(&sums, gradients, gradients)?,
-        (true, false) => pass.sum_aside::<T>(&sums, gradients)?,
-        (false, _) => {
-            if is_exact && precision == Precision::F32 {
-                // All those sums together round less than once in `f32`.
-                panels = 1;
-            }
-            pass.sum_aside::<f64>(&sums, gradients)?
-        }
-    };
-    let [of_q, of_k, of_v] = [
-        queries.checked_size(Operand::Q.gradient())?,
-        keys.checked_size(Operand::K.gradient())?,
-        values.checked_size(Operand::V.gradient())?,
-    ];
-    drop(by_key);
+    if is_exact && precision == Precision::F32 && !adds_as_stored {
+        // All those sums together round less than once in `f32`.
+        panels = 1;
+    }
     let observed = Observed {
         joins: panels.max(pass.context.threads),
         may_follow_decoding: may_decode(head.options, head.inputs),
         ..Observed::of_shifts(Logits::new(head, plan), || pass.largest_shift())
     };
     let certificate = plan.for_backward(&setting, observed, pass.carried.is_some(), storing);
+    let kernels = || match (adds_as_stored, can_add) {
+        (true, true) => pass.sum::<T>(&sums, gradients, gradients),
+        (true, false) => pass.sum_aside::<T>(&sums, gradients),
+        (false, _) => pass.sum_aside::<f64>(&sums, gradients),
+    };
+    let (anchors, estimate) = match Estimator::new(plan, &ordinary, certificate)? {
+        // The polynomial's two sweeps differ in length, and this fills the gap.
+        Some(estimator) => pass
+            .context
+            .executor
+            .join(kernels, || estimator.estimate(pass.tasks, pass.context)),
+        None => (kernels(), Ok(Estimate::UNKNOWN)),
+    };
+    let (anchors, estimate) = (anchors?, estimate?);
+    let [of_q, of_k, of_v] = [
+        queries.checked_size(Operand::Q.gradient())?,
+        keys.checked_size(Operand::K.gradient())?,
+        values.checked_size(Operand::V.gradient())?,
+    ];
+    drop(by_key);
     let out_norm = Upper::new(certificate.value_norm).grown(certificate.blur());
     let bound_inputs = BoundInputs {
         plan,
@@ -127,7 +135,7 @@ pub(super) fn write_rows<T: Real>(
         sink_columns: rows.sink_columns,
         rotation: (head.options.rope.as_ref()).map_or(1.0, |rope| rope.attention_factor().max(1.0)),
     };
-    let bounds = bound_inputs.bounds(pass.context)?;
+    let bounds = bound_inputs.bounds(estimate, pass.context);
     let [of_bias, of_decay] = pass.gate_gradients(&log_weights, &rows.of_keys, &anchors)?;
     pass.gamma_gain().recip().apply(&mut rows.of_sinks);
     Ok(HeadResult {
