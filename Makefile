@@ -18,6 +18,8 @@ DEVELOP := env -u PYO3_NO_PYTHON VIRTUAL_ENV=$(abspath $(VENV)) $(BIN)/maturin d
 # Programs written against these commits must keep working.
 RELEASES := $(notdir $(patsubst %/,%,$(dir $(wildcard python/tests/releases/*/published.json))))
 LIBRARIES := expoly lowrank rope-grad rope-grad-candle rope-kernels seth-reduction toeplitz-fft
+# The release that the benchmarks race against.
+PEER := $(TARGET)/releases/1742d06
 SEMVER := target/tools/bin/cargo-semver-checks
 
 .PHONY: test test-full test-rust test-python test-oldest test-arm build light lint compat bench criterion m4
@@ -88,16 +90,22 @@ $(SEMVER):
 	cargo install --locked --root target/tools cargo-semver-checks
 
 # Each script rewrites its tables in the manual.
-bench: $(VENV)/installed
+bench: $(VENV)/installed $(PEER)
 	$(DEVELOP) --release
 	cargo build --locked --release -p rope-grad-benches
 	cargo build --locked --release -p rope-grad-candle --example race
-	for name in race sweep fixed_costs window gates drop_in decoding pretrained native shares; do \
+	$(BIN)/python benches/python/race.py --beside $(PEER)
+	for name in halves outliers sweep fixed_costs window gates drop_in decoding pretrained native shares; do \
 		$(BIN)/python benches/python/$$name.py || exit; \
 	done
 	$(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2 benches/python/sharded.py
 	$(BIN)/python python/examples/speed.py --output docs/figures
 	$(BIN)/python benches/python/training.py
+
+$(PEER): | $(VENV)/installed
+	mkdir -p $@-source
+	git archive $(notdir $@) | tar --extract --directory $@-source
+	env -u PYO3_NO_PYTHON PATH="$(BIN):$$PATH" $(BIN)/pip install --quiet --no-deps --no-build-isolation --target $@ $(abspath $@-source)
 
 criterion:
 	cargo bench --locked -p rope-grad-benches

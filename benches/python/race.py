@@ -4,7 +4,6 @@ import argparse
 import ctypes
 import math
 import multiprocessing
-import platform
 import re
 import subprocess
 import timeit
@@ -22,7 +21,7 @@ from rope_grad import Plan
 from rope_grad.torch import last_report
 from scipy.linalg import matmul_toeplitz  # type: ignore[import-untyped]
 from slices import take_slices
-from tables import FIGURES, figure, publish, publish_text, table
+from tables import FIGURES, figure, publish, table
 from timing import THREADS
 
 CASES = [
@@ -35,6 +34,7 @@ CASES = [
     Case(8192, 64, 64, 8, "exact", dtype=torch.bfloat16),
 ]
 SHORT_LENGTHS = (128, 256, 1024)
+OTHER_BUILD = "the other build"
 
 
 class Result(NamedTuple):
@@ -98,7 +98,7 @@ def race(case: Case, rounds: int, peak: float, beside: Path | None = None) -> di
 
     commands = {name: case.command(make) for name, make in contestants.items()}
     if beside:
-        commands["the other build"] = ["env", f"PYTHONPATH={beside}", *commands["rope-grad"]]
+        commands[OTHER_BUILD] = ["env", f"PYTHONPATH={beside}", *commands["rope-grad"]]
     seconds = take_slices(commands, rounds)
     differentiate(ours(case), case.tensors())
     report = last_report()
@@ -112,9 +112,9 @@ def race(case: Case, rounds: int, peak: float, beside: Path | None = None) -> di
     print(f"{case}; PyTorch's time over that of:", ", ".join(leads), flush=True)
     return {
         name: Result(
-            seconds[name], *checked[name], work.get(name, 0) / seconds[name] / peak / THREADS
+            own, *checked.get(name, (math.nan, math.nan)), work.get(name, 0) / own / peak / THREADS
         )
-        for name in contestants
+        for name, own in seconds.items()
     }
 
 
@@ -122,8 +122,8 @@ def lead(results: dict[str, Result], peer: str = "PyTorch") -> float:
     return results[peer].seconds / results["rope-grad"].seconds
 
 
-def race_table(results: dict[Case, dict[str, Result]]) -> str:
-    rows = []
+def race_table(results: dict[Case, dict[str, Result]]) -> tuple[list[str], list[list[object]]]:
+    rows: list[list[object]] = []
     for case, both in results.items():
         own, theirs = both["rope-grad"], both["PyTorch"]
         times = [own.seconds, theirs.seconds, f"**{figure(lead(both))}**"]
@@ -133,21 +133,14 @@ def race_table(results: dict[Case, dict[str, Result]]) -> str:
     header = (
         "case|n|our seconds|PyTorch's|ratio|our error|our MB|PyTorch's|our share of peak|PyTorch's"
     )
-    return table(header.split("|"), rows)
+    return header.split("|"), rows
 
 
 def describe_machine(peak: float) -> str:
-    about = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
-    fields = dict(re.findall(r"^(.*?)\s*: (.*)$", about, re.M))
-    name = fields.get("model name", platform.processor())
-    if "cpu family" in fields:
-        name += f" (family {fields['cpu family']}, model {fields['model']})"
-    has_bf16 = "with" if "bf16" in about else "without"
     rust = subprocess.check_output(["rustc", "--version"], text=True).split()[1]
     return (
-        f"Measured on {THREADS} cores of {name}, with {torch.backends.cpu.get_cpu_capability()} "
-        f"and {has_bf16} bf16 instructions, at a measured peak of\n{2 * peak / 1e9:.0f} GFLOP/s "
-        f"a core in f32; Rust {rust}, PyTorch {torch.__version__.split('+')[0]}."
+        f", at a measured peak of {2 * peak / 1e9:.0f} GFLOP/s a core in f32; "
+        f"Rust {rust}, PyTorch {torch.__version__.split('+')[0]}"
     )
 
 
@@ -192,17 +185,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="only print the cases that match")
     parser.add_argument("--rounds", type=int, default=1, help="the fewest calls of each")
-    parser.add_argument("--beside", type=Path, help="a folder with another build, to print too")
+    parser.add_argument("--beside", type=Path, help="a folder with another build, to race too")
     options, peak = parser.parse_args(), probe("peak")
     torch.set_num_threads(THREADS)
     multiprocessing.set_forkserver_preload(["contestants", "torch._dynamo"])
     chosen = [case for case in CASES if re.search(options.pattern, str(case))]
     results = {case: race(case, options.rounds, peak, options.beside) for case in chosen}
     if options.pattern:
-        print(race_table(results))
+        print(table(*race_table(results)))
         return
-    publish_text("machine", describe_machine(peak))
-    publish_text("race", race_table(results))
+    publish("race", *race_table(results), keeps_others=True, remark=describe_machine(peak))
+    if options.beside:
+        gains = [[case, lead(each, OTHER_BUILD)] for case, each in results.items()]
+        publish("release", ["case", f"the time of {options.beside.name} over ours"], gains)
     leads = {case: lead(both) for case, both in results.items()}
     plot(leads, FIGURES / "race.svg")
     short = []

@@ -32,3 +32,11 @@ def test_every_block_of_the_manual_is_filled_and_has_a_script():
 def test_a_call_is_charged_only_for_its_own_slices():
     seconds = runpy.run_path(str(ROOT / "benches/python/slices.py"))["seconds_for_a_call"]
     assert seconds([(0, 1), (3, 4), (6, 7), (9, 10)], [3.25, 6.5]) == 1.25
+
+
+def test_a_table_may_keep_those_of_other_kinds_of_processor(tmp_path):
+    page = tmp_path / "README.md"
+    page.write_text("<!-- bench: a -->\n<!-- end -->")
+    for text in ("*On AVX2: x.*\n\n1", "*On NEON: y.*\n\n2", "*On AVX2: z.*\n\n3"):
+        PUBLISH("a", text, tmp_path, keeps_others=True)
+    assert page.read_text().split("\n\n")[1:-1] == ["*On AVX2: z.*", "3", "*On NEON: y.*", "2"]

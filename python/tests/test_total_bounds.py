@@ -155,3 +155,17 @@ def test_a_report_leads_with_its_total_bounds_and_an_older_one_knows_none():
     assert pickle.loads(pickle.dumps(report)) == report
     del vars(report)["total_bounds"]
     assert pickle.loads(pickle.dumps(report)).total_bounds == {"out": math.inf}
+
+
+def test_a_report_counts_the_tokens_that_are_set_apart():
+    torch.manual_seed(0)
+    q, k, v = torch.rand(3, 1, 1, 4000, 4) - 0.5
+    q[..., :3, :] *= 1000
+    k[..., 7, :] *= 1000
+    out = attention(q, k, v)
+    report = last_report()
+    plan = report.plans[0]
+    assert (plan.method, plan.queries_apart, plan.keys_apart) == ("polynomial", 3, 1)
+    assert "3 queries and 1 keys set apart" in str(report)
+    want = (q.double() @ k.double().mT / 2).softmax(-1) @ v.double()
+    assert (out - want).abs().max() <= report.total_bounds["out"] < 1e-3

@@ -204,3 +204,34 @@ fn it_may_cross_a_catch_unwind() {
     assert!(std::panic::catch_unwind(|| drop(attention.clone())).is_ok());
     assert!(std::panic::catch_unwind(move || drop(attention)).is_ok());
 }
+
+#[test]
+fn bf16_is_read_in_place_even_beside_a_bias() -> Result<()> {
+    let plain = rope_grad_candle::rope_grad::InstructionSet::default().with_plain_bf16();
+    let tensors = [0, 1, 2, 3].map(|index| {
+        scattered([1, 2, 40, 16], 0.7, index)
+            .and_then(|tensor| tensor.to_dtype(DType::BF16))
+            .unwrap()
+    });
+    let bias = Tensor::arange(0_f32, 40.0, &Device::Cpu)?
+        .sin()?
+        .reshape((1, 1, 40))?;
+    let fused = FusedAttention::new(Attention::new().instructions(plain)).key_bias(&bias)?;
+    let run = |dtype| {
+        differentiate(
+            &tensors
+                .clone()
+                .map(|tensor| tensor.to_dtype(dtype).unwrap()),
+            |q, k, v| {
+                let (out, report) = fused.apply_with_report(q, k, v)?;
+                assert_eq!(report.plans[0].bf16_products, dtype == DType::BF16);
+                Ok(out)
+            },
+        )
+    };
+    for (got, want) in run(DType::BF16)?.iter().zip(run(DType::F64)?) {
+        let largest = |tensor: &Tensor| tensor.abs()?.max_all()?.to_scalar::<f64>();
+        assert!(largest(&(got.to_dtype(DType::F64)? - &want)?)? <= 2e-2 * largest(&want)?);
+    }
+    Ok(())
+}

@@ -81,7 +81,9 @@ fn reproduce_writes_each_plot_with_its_data() {
     let folder = tempfile::tempdir().unwrap();
     assert_eq!(run("reproduce --quick -o", Some(folder.path())).0, 0);
     let read = |name: String| std::fs::read_to_string(folder.path().join(name)).unwrap();
-    for name in ["time", "error", "degree", "features", "rank", "gap"] {
+    for name in [
+        "time", "error", "degree", "features", "rank", "gap", "outliers",
+    ] {
         let data = read(format!("{name}.csv"));
         assert!(data.lines().count() > 6 && !data.contains("NaN") && !data.contains("inf"));
         assert!(

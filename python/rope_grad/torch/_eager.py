@@ -9,7 +9,7 @@ from .._arguments import DEFAULTS, GRADIENTS
 from ._bridge import backward_pass, from_native, note_fates, to_native
 from ._operator import backward_op
 from ._prepare import Call, for_schema
-from ._private_api import is_observed
+from ._private_api import is_observed, unobserved_apply
 
 
 def _forward(call: Call) -> dict[str, Tensor]:
@@ -53,10 +53,13 @@ class _Attention(torch.autograd.Function):
         return None, *[found.get(GRADIENTS.get(name, "")) for name in names]
 
 
+_apply = unobserved_apply(_Attention)
+
+
 def attend_eagerly(call: Call) -> tuple[Tensor, Tensor | None]:
     """The output and, if it is asked for, the log-sum-exp."""
     if call.settings["forward_only"]:
         results = _forward(call)
         return results["out"], results.get("lse")
-    found = _Attention.apply(call, *call.tensors.values())
+    found = _apply(call, *call.tensors.values())
     return found if type(found) is tuple else (found, None)

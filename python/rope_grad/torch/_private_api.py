@@ -19,6 +19,7 @@ __all__ = [
     "native_library",
     "recording_one_level",
     "tangents_enabled",
+    "unobserved_apply",
 ]
 
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
@@ -62,6 +63,15 @@ def _if_usable(test: Callable[..., bool]) -> Callable[..., bool]:
 
 # Whether anything wants to see or to change the operators that run on these tensors.
 is_observed = _if_usable(_is_observed)
+
+
+def unobserved_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """Its `apply` without the Python wrapper, which is slow and serves only `torch.func`."""
+    apply: Callable[..., Any] = getattr(
+        super(torch.autograd.Function, function), "apply", function.apply
+    )
+    return apply
+
 
 OneLevelFunction: Any
 try:

@@ -2,6 +2,7 @@
 
 mod figure;
 mod limits;
+mod outliers;
 mod upper_bound;
 
 use std::path::PathBuf;
@@ -38,6 +39,7 @@ pub fn run(arguments: &Arguments) -> Result<Summary> {
             limits::features()?,
             limits::rank(quick)?,
             limits::gap(quick)?,
+            outliers::time(quick, &progress)?,
         ])
     })?;
 
