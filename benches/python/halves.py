@@ -1,4 +1,4 @@
-"""f16 and bf16 against PyTorch's own kernel: time, error, memory, and decoding from a half cache."""
+"""f16 and bf16: time, error and memory against PyTorch, and decoding from a half cache."""
 
 import multiprocessing
 from functools import partial

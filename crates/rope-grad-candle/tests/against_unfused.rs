@@ -209,7 +209,7 @@ fn it_may_cross_a_catch_unwind() {
 fn bf16_is_read_in_place_even_beside_a_bias() -> Result<()> {
     let plain = rope_grad_candle::rope_grad::InstructionSet::default().with_plain_bf16();
     let tensors = [0, 1, 2, 3].map(|index| {
-        scattered([1, 2, 40, 16], 0.7, index)
+        scattered((1, 2, 40, 16), 0.7, index)
             .and_then(|tensor| tensor.to_dtype(DType::BF16))
             .unwrap()
     });
