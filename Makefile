@@ -26,7 +26,7 @@ SEMVER := target/tools/bin/cargo-semver-checks
 
 test: test-python test-rust
 
-# The same tests with more cases for each property, and the experiment on recall.
+# The same tests with more cases for each property, and the experiments on text and on recall.
 test-full: export ROPE_GRAD_TEST_SIZE ?= 8
 test-full: export PROOFS_SCALE ?= $(ROPE_GRAD_TEST_SIZE)
 test-full: test

@@ -39,6 +39,7 @@ def quick_rows(name, folder, says=b""):
         return list(csv.DictReader(file))
 
 
+@experiment
 def test_five_models_of_one_size_learn_text_and_the_saved_one_writes(tmp_path):
     rows = quick_rows("text", tmp_path)
     sizes = [int(row["parameters"]) for row in rows]

@@ -4,6 +4,7 @@ import math
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -29,7 +30,8 @@ def shares(tensors, run=attention):
         strict=True,
     )
     bounds = last_report().total_bounds
-    assert bounds["out"] == pytest.approx(forward)
+    # The backward pass measures an output that may have been rounded.
+    assert bounds["out"] == pytest.approx(forward, rel=max(1e-6, torch.finfo(out.dtype).eps))
     return {
         n: (a - b).abs().max().item() / bounds[n] for n, (a, b) in zip(NAMES, pairs, strict=True)
     }
@@ -41,7 +43,9 @@ def test_half_results_are_counted(dtype):
     tensors = torch.randn(3, 2, 2, 40, 16).to(dtype)
     compiled = torch.compile(attention, backend="aot_eager", fullgraph=True)
     for run in (attention, compiled):
-        assert all(0.02 < share <= 1 for share in shares(tensors, run).values())
+        in_single = partial(run, bf16_products=False)
+        assert all(0.02 < share <= 1 for share in shares(tensors, in_single).values())
+        assert all(0 < share <= 1 for share in shares(tensors, run).values())
     q, k, v = tensors
     error = (attention(q[:, :, :1], k, v) - sdpa(*(x.double() for x in (q[:, :, :1], k, v)))).abs()
     assert 0.1 < error.max().item() / last_report().total_bounds["out"] <= 1

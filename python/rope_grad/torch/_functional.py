@@ -85,7 +85,8 @@ def attention(  # type: ignore[misc]
     of `rope_grad.attend`, and `last_report()` tells which method ran and why.
 
     f16 and bf16 are computed in f32. But where the processor multiplies bf16 numbers, the exact
-    method does so for bf16 tensors, with sums in f32, unless `bf16_products` is False.
+    method does so for bf16 tensors, with sums in f32. `bf16_products=False` keeps f32 products, and
+    saves an f32 output for the backward pass, so that only the results are rounded.
 
     With `return_lse` the result is `(out, lse)`. Both are differentiable; `lse` is f32 or f64.
     `key_bias` and `log_decay` are [..., heads, nk]. They, `sinks` and an `attn_mask` of floats are

@@ -141,9 +141,10 @@ impl<'a, T: Real> Problem<'a, T> {
 
     /// The half type of `out`, if all heads run the exact method. A polynomial's error is too
     /// small for the backward pass to do with so few digits, and a decay adds up their rounding.
+    /// A caller who refuses bf16 products wants the digits too.
     pub(crate) fn half_out(&self) -> Option<Half> {
         self.half_results
-            .filter(|_| self.inputs.log_decay.is_none())
+            .filter(|_| self.inputs.log_decay.is_none() && self.options.bf16_products)
     }
 
     /// The plans and settings, without any output.
