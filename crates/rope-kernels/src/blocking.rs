@@ -3,8 +3,10 @@
 //! A *panel* is what is packed at a time. A *chunk* of queries reads one state of the polynomial. A
 //! *tile* of queries lies across the lanes, and meets a *block* of keys at a time.
 
-/// Keys are packed again for each panel of queries, so these are long.
-const QUERY_PANEL_BYTES: usize = 2 << 20;
+/// Keys are packed again for each panel of queries, so these are long. With its sums, a panel takes twice as much.
+const QUERY_PANEL_BYTES: usize = 1 << 20;
+/// Wide heads pay the most for packing their keys.
+const LEAST_QUERY_PANEL: usize = 2048;
 /// This crate's tests get short panels of both kinds, so that small cases cross many.
 pub(crate) const MAX_QUERY_PANEL: usize = if cfg!(test) { 256 } else { 8192 };
 /// Every tile of a panel of queries reads these, from the second-level cache.
@@ -52,17 +54,17 @@ pub const DECODE_BLOCK_KEYS: usize = 128;
 /// `entries` is the width of a key and its value together.
 pub(crate) fn query_panel_rows<T>(entries: usize) -> usize {
     let fitting = QUERY_PANEL_BYTES / size_of::<T>() / entries;
+    let fitting = fitting.max(LEAST_QUERY_PANEL.min(2 * fitting));
     (fitting.min(MAX_QUERY_PANEL) / tile_rows::<T>()).max(1) * tile_rows::<T>()
 }
 
 pub(crate) fn key_panel_rows<T>(entries: usize) -> usize {
     let fitting = KEY_PANEL_BYTES / size_of::<T>() / entries;
-    let unit = if fitting < RUN_KEYS {
-        BLOCK_KEYS
-    } else {
-        RUN_KEYS
-    };
-    (fitting.min(MAX_KEY_PANEL) / unit * unit).max(4 * BLOCK_KEYS)
+    match fitting {
+        ..RUN_KEYS => (fitting / BLOCK_KEYS).max(4) * BLOCK_KEYS,
+        // A tile starts anew with each run, so further ones gain little.
+        _ => ((fitting / 2).min(MAX_KEY_PANEL) / RUN_KEYS).max(1) * RUN_KEYS,
+    }
 }
 
 /// The vectors of this many bytes that join a state as one term.

@@ -26,7 +26,7 @@ use crate::terms::sink_logits::Sinks;
 use crate::{Error, Precision, Real};
 
 /// The sums of so many panels of queries are added in the stored type. More would round more, and are added in `f64`.
-const MOST_PANELS: usize = 17;
+const MOST_PANELS: usize = 33;
 
 /// From this width of a key and its value together, summing the masses costs the exact kernel little.
 const WIDE_HEAD: usize = 48;
