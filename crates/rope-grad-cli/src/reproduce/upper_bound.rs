@@ -63,8 +63,9 @@ pub fn time(quick: bool, progress: &Progress) -> Result<Figure> {
 }
 
 pub fn error(quick: bool) -> Result<Figure> {
-    let n = if quick { 256 } else { 4096 };
-    let epsilons: Vec<f64> = (0..=8).map(|power| 10_f64.powi(-power)).collect();
+    // At either length, the last ε is below the worst case of rounding.
+    let (n, digits) = if quick { (256, 10) } else { (4096, 8) };
+    let epsilons: Vec<f64> = (0..=digits).map(|power| 10_f64.powi(-power)).collect();
     let mut series = vec![(
         "ε".to_owned(),
         epsilons.iter().map(|&epsilon| [epsilon; 2]).collect(),
@@ -84,12 +85,13 @@ pub fn error(quick: bool) -> Result<Figure> {
         );
         for &epsilon in &epsilons {
             let result = instance.solve(Solver::new().method(method).epsilon(epsilon))?;
+            let has_warned = result.report.plans.iter().any(|plan| plan.misses_tolerance);
             let (bound, error) = (
                 result.report.error_bounds["grad_x"],
                 (full(result)? - &truth).fold(0.0, |largest, entry| entry.abs().max(largest)),
             );
             ensure!(
-                error <= bound && bound <= epsilon,
+                error <= bound.min(epsilon) && (bound <= epsilon || has_warned),
                 "{method} is off by {error:e}, with a bound of {bound:e} for epsilon {epsilon:e}"
             );
             bounds.push([epsilon, bound]);
@@ -101,7 +103,7 @@ pub fn error(quick: bool) -> Result<Figure> {
         ]);
     }
     let caption = format!(
-        "The largest error of any entry of G against the exact method, at n = {n} and d = 2. The bound must allow for errors that all have the worst sign; on random input they cancel."
+        "The largest error of any entry of G against the exact method, at n = {n} and d = 2. The bound must allow for errors that all have the worst sign; on random input they cancel. Where the worst case of rounding alone passes ε, the bound does too, and the plan says so."
     );
     Ok(Figure {
         name: "error",
