@@ -38,7 +38,7 @@ pub fn features() -> Result<Figure> {
     edges.retain(|edge| edge[1] > 0.0);
     series.push(("last B that pays at n = 2·10⁶".to_owned(), edges));
     let caption = format!(
-        "Features at tolerance 1e-3. With entries up to B, logits reach R = B². By the planner's cost model, the last B that beats the exact method at n = 2·10⁶ is {}. Past 3.6, rounding in f64 uses up the tolerance.",
+        "Features at tolerance 1e-3. With entries up to B, logits reach R = B². By the planner's cost model, the last B that beats the exact method at n = 2·10⁶ is {}. Past 3.4, rounding in f64 uses up the tolerance.",
         words.join(", ")
     );
     Ok(Figure {
