@@ -79,9 +79,10 @@ lint: light m4 $(VENV)/installed
 	$(BIN)/ruff format --check python benches
 	$(BIN)/mypy
 
+# Without one folder for all, each crate of each release would compile its dependencies anew.
 compat: build $(SEMVER) $(VENV)/installed
 	for release in $(RELEASES); do \
-		$(SEMVER) semver-checks --baseline-rev $$release --release-type minor --all-features \
+		CARGO_BUILD_BUILD_DIR=$(abspath $(TARGET))/semver-build $(SEMVER) semver-checks --baseline-rev $$release --release-type minor --all-features \
 			$(addprefix --package ,$(LIBRARIES)) || exit; \
 	done
 	$(BIN)/pytest python/tests/test_releases.py
