@@ -185,7 +185,7 @@ impl Attention {
     }
 
     /// Lets the exact method multiply in bf16, with sums in `f32`, where queries, keys and values are
-    /// all bf16 and the processor has such products. That is the default. It is about twice as fast,
+    /// all bf16 and the processor has such products. That is the default. It saves time,
     /// and rounds weights and their gradients to bf16, which [`crate::Report::total_bounds`] count.
     pub fn bf16_products(self, allowed: bool) -> Self {
         Self {

@@ -79,7 +79,7 @@ pub struct Gradients<T> {
 }
 
 impl<T> Gradients<T> {
-    /// Each gradient that there is in this type, with its name, and the report.
+    /// Each gradient with its name, and the report. A gradient that `halves` stands for comes empty.
     #[doc(hidden)]
     pub fn into_named(self) -> (impl Iterator<Item = (&'static str, ArrayD<T>)>, Report) {
         let Self {
