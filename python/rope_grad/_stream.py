@@ -88,7 +88,12 @@ class Stream:
         """A new stream with these rows of the batch, in this order. Rows may repeat."""
         fork = self.__copy__()
         chosen = row_numbers(rows, fork._batch)
-        fork._batch, fork._native = len(chosen), fork._native.select(chosen)
+        return fork._after(fork._native.select(chosen), len(chosen))
+
+    def _after(self, native: _native.Stream, batch: int) -> "Stream":
+        """A fork with another past."""
+        fork = self.__copy__()
+        fork._batch, fork._native = batch, native
         return fork
 
     def __copy__(self) -> "Stream":

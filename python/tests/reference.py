@@ -37,6 +37,7 @@ def attention(
     attn_mask=None,
     softcap=None,
     sinks=None,
+    lag_bias=None,
     **_,
 ):
     rows, columns = torch.arange(q.shape[2]) + query_offset, torch.arange(k.shape[2])
@@ -57,6 +58,10 @@ def attention(
     if attn_mask is not None:
         logits = logits + (attn_mask.double().log() if attn_mask.dtype == torch.bool else attn_mask)
         seen = seen & (logits > -torch.inf)
+
+    if lag_bias is not None:
+        reach = lag_bias.shape[1] // 2
+        logits = logits + lag_bias[:, (rows[:, None] - columns).clamp(-reach, reach) + reach]
 
     def by_key(gate):
         return gate.repeat_interleave(q.shape[1] // gate.shape[1], 1).expand(-1, -1, len(columns))

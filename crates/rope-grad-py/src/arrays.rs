@@ -21,10 +21,18 @@ pub fn numpy_view<'a, U: Element + 'a, D: Dimension + 'a>(
     Ok(unsafe { array.cast::<PyArray<U, D>>()?.as_array() })
 }
 
-fn floats<'a, T: Float, D: Dimension + 'a>(
+pub fn floats<'a, T: Float, D: Dimension + 'a>(
     object: &'a Bound<'_, PyAny>,
 ) -> PyResult<ArrayView<'a, T, D>> {
     Tensor::of(object)?.map_or_else(|| numpy_view(object), Tensor::view)
+}
+
+/// For a capsule, or an array of four axes.
+pub fn is_double(object: &Bound<'_, PyAny>) -> PyResult<bool> {
+    Ok(match Tensor::of(object)? {
+        Some(tensor) => tensor.data_type() == DataType::float::<f64>(),
+        None => object.is_instance_of::<PyArray4<f64>>(),
+    })
 }
 
 fn stored<'a, T: Float>(object: &'a Bound<'_, PyAny>) -> PyResult<Stored<'a, T>> {
@@ -81,11 +89,7 @@ impl<'py> Tensors<'py> {
     }
 
     pub fn is_double(&self) -> PyResult<bool> {
-        let query = &self.required[0];
-        Ok(match Tensor::of(query)? {
-            Some(tensor) => tensor.data_type() == DataType::float::<f64>(),
-            None => query.is_instance_of::<PyArray4<f64>>(),
-        })
+        is_double(&self.required[0])
     }
 
     pub fn inputs<T: Float>(&self) -> PyResult<Inputs<'_, T>> {

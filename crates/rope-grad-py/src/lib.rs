@@ -4,6 +4,7 @@ mod arrays;
 mod attention;
 mod dlpack;
 mod lag;
+mod layer;
 mod openmp;
 mod paper;
 mod report;
@@ -30,6 +31,7 @@ mod _native {
     use crate::{
         attention::Attention,
         lag::lag_pass,
+        layer::{LongDecoder, cache_checksums},
         openmp::use_openmp,
         paper::loss_gradient,
         report::Report,

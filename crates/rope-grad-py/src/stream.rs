@@ -14,7 +14,7 @@ use crate::value_error;
 
 /// A push returns a new stream, so an interrupt at any moment leaves the old one as it was.
 #[pyclass(frozen, module = "rope_grad._native")]
-pub struct Stream(rope_grad::Stream);
+pub struct Stream(pub rope_grad::Stream);
 
 #[pymethods]
 impl Stream {
@@ -78,9 +78,13 @@ impl Stream {
             let out = fork.push_on(executor, &inputs)?;
             Ok((out, Self(fork.progress(Progress::default()))))
         })?;
-        if let Some(Report(first)) = (self.0.position() == 0).then(|| pushed.report()).flatten() {
-            warn_of_a_miss(py, &first)?;
-        }
+        self.warn_at_first(py, &pushed)?;
         Ok((export(py, out), pushed))
+    }
+
+    /// The first push plans the stream, so only that can miss the tolerance.
+    pub fn warn_at_first(&self, py: Python<'_>, pushed: &Self) -> PyResult<()> {
+        let first = (self.0.position() == 0).then(|| pushed.report()).flatten();
+        first.map_or(Ok(()), |Report(first)| warn_of_a_miss(py, &first))
     }
 }

@@ -3,7 +3,7 @@
 
 use std::hint::black_box;
 
-use crate::{Attention, Real, Shard, Stream, run};
+use crate::{Attention, LongDecoder, Real, Shard, Stream, run};
 
 fn name_functions<T: Real>() {
     black_box([
@@ -13,6 +13,7 @@ fn name_functions<T: Real>() {
         Attention::survey::<T> as *const (),
         Attention::shard::<T> as *const (),
         Stream::push_on::<T> as *const (),
+        LongDecoder::decode_on::<T> as *const (),
         Shard::<T>::forward_key_state as *const (),
         Shard::<T>::backward_key_state as *const (),
         run::state::absorb_queries::<T> as *const (),

@@ -32,6 +32,8 @@ mod shard;
 mod stream;
 mod whole;
 
+mod layer;
+
 #[cfg(feature = "config")]
 mod config;
 #[cfg(all(feature = "precompiled", not(test)))]
@@ -59,6 +61,7 @@ pub use instances::instantiate;
 #[doc(hidden)]
 pub use {
     attention::{Half, HalfArray, Stored},
+    layer::{Decoded, LongDecoder, LongSizes, LongTokens, Recent, RecentView},
     plan::Demand,
     rope_kernels::{Executor, InPlace, Rayon, Serial},
     stream::StreamSnapshot,

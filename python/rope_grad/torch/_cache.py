@@ -4,13 +4,13 @@ import weakref
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .. import _native
 from .._checks import row_numbers
 from .._stream import Stream
-from ._bridge import as_array
+from ._bridge import shared
 
 # The version of what a pickle holds.
 _FORMAT = 1
@@ -97,12 +97,7 @@ class Cache(_Parts):
         return Cache.sealed((key, value, log_decay, key_mask), stream, seal.owner)
 
     def _checksums(self) -> list[int]:
-        """Sums of bits, which unlike sums of floats are the same on every processor."""
-        sums = as_array(self.key_mask).sum((1, 2), np.uint32)
-        for part in self[:3]:
-            bits = as_array(part.contiguous()).view(np.uint32)
-            sums = np.uint32(31) * sums + bits.sum(tuple(range(1, bits.ndim)), np.uint32)
-        return list(sums.tolist())
+        return _native.cache_checksums([shared(part) for part in self[:4]])
 
     def _fits(self) -> bool:
         if not all(isinstance(part, Tensor) for part in self[:4]) or self.key.dim() != 4:

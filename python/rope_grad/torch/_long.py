@@ -1,42 +1,43 @@
-"""A causal layer that takes linear time whatever it learns."""
+"""A layer that takes linear time whatever it learns."""
 
-import copy
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .. import _native
+from .._arguments import native_attention
 from .._checks import count, number
 from .._rope import Rope, recipe_of
-from .._stream import Stream
-from ._bridge import as_array
+from ._bridge import shared
 from ._cache import Cache, Owner, SealedStream
 from ._functional import attention
-from ._padding import put_back, real_first, real_last, reordered
+from ._padding import put_back, real_first, reordered
 from ._reach import warn_unless_linear
 
 # A key's bias is this times a linear function, so that it soon outweighs thousands of other keys.
+# The native decoder has the same number.
 _BIAS_GAIN = 4.0
 # The first head's gate starts out forgetting over this many tokens, and the last over the window.
 _SHORTEST_SPAN = 4.0
+# A head that has turned away from a token seldom turns back, so recall needs many, if narrow, ones.
+_RECALL_HEADS = 24
+# Narrow keys pay for a wider bound, with which a query can pick one key from among more.
+_RECALL_SIZES: dict[str, Any] = {"global_key_dim": 3, "global_value_dim": 3, "logit_bound": 8.0}
+# At a gain of 0, global heads stand still while local ones solve the short tasks. At 1, their noise
+# harms the learning of text.
+_RECALL_GAIN = 0.1
+_SIZES = ("local_heads", "local_dim", "global_heads", "global_key_dim", "global_value_dim")
 # What a cache depends on, besides the rotation and the weights.
-_SETTINGS = (
-    "embed_dim",
-    "local_heads",
-    "local_dim",
-    "window",
-    "global_heads",
-    "global_key_dim",
-    "global_value_dim",
-    "logit_bound",
-    "tolerance",
-)
+_SETTINGS = ("embed_dim", *_SIZES, "window", "logit_bound", "tolerance")
 
 
 class _Heads(NamedTuple):
-    """[batch, heads, n, width], and a decay or a bias [batch, heads, n]."""
+    """[batch, heads, n, width], and a decay or a bias [batch, heads, n]. An encoder's local heads
+    have no gate, so theirs is empty."""
 
     query: Tensor
     key: Tensor
@@ -45,7 +46,7 @@ class _Heads(NamedTuple):
 
 
 class LongAttention(nn.Module):
-    """Causal self-attention in linear time, with two kinds of heads.
+    """Self-attention in linear time, with two kinds of heads.
 
     Local heads are wide, rotated and exact. Each has a forget gate, and sees the last `window`
     tokens. Global heads see all earlier tokens through the polynomial. They are narrow and not
@@ -53,9 +54,16 @@ class LongAttention(nn.Module):
     cost grows quickly with `global_key_dim` and `logit_bound`, and their output has a learned gain
     that starts at 0. Either kind may have no heads.
 
+    With `causal=False`, for encoders, global heads see all tokens, and local heads see
+    `window - 1` tokens to either side, with a learned bias for each lag in place of the gate.
+
     Input and output are [batch, n, embed_dim]. By default every 32 channels have three local heads
-    and two global ones.
+    and two global ones. To learn to recall from far back, use `for_recall`.
     """
+
+    # Layers that earlier releases pickled lack these.
+    causal: bool = True
+    _starts_for_recall: bool = False
 
     def __init__(
         self,
@@ -70,8 +78,12 @@ class LongAttention(nn.Module):
         global_value_dim: int = 8,
         logit_bound: float = 4.0,
         tolerance: float = 1e-3,
+        causal: bool = True,
     ) -> None:
         super().__init__()
+        if not isinstance(causal, bool):
+            raise TypeError(f"causal must be a bool, but is {type(causal).__name__}")
+        self.causal = causal
         self.embed_dim = count("embed_dim", embed_dim, 1)
         self.local_dim = count("local_dim", local_dim, 2)
         if local_heads is None:
@@ -96,24 +108,52 @@ class LongAttention(nn.Module):
             warn_unless_linear(widths, self.logit_bound, self.tolerance)
         self.rope = Rope(local_dim - local_dim % 2, rope_theta)
         self.in_proj = nn.Linear(embed_dim, sum(self._projected_widths()), bias=False)
-        self.gate_bias = nn.Parameter(torch.empty(self.local_heads))
+        if causal:
+            self.gate_bias = nn.Parameter(torch.empty(self.local_heads))
+        else:
+            self.lag_bias = nn.Parameter(torch.empty(self.local_heads, 2 * self.window - 1))
         self.global_gain = nn.Parameter(torch.empty(self.global_heads))
         values = self.local_heads * local_dim + self.global_heads * global_value_dim
         self.out_proj = nn.Linear(values, embed_dim, bias=False)
         self.reset_parameters()
 
+    @classmethod
+    def for_recall(cls, embed_dim: int, **options: Any) -> "LongAttention":
+        """A layer whose sizes and first weights suit learning to recall from far back.
+
+        It has at least 24 global heads, with keys and values of width 3 and logits within ±8, and
+        they take part from the first step. `options` are those of the constructor, and override
+        these sizes. Its weights load into any layer of the same sizes.
+        """
+        heads = max(_RECALL_HEADS, count("embed_dim", embed_dim, 1) // 8)
+        layer = cls(embed_dim, **(_RECALL_SIZES | {"global_heads": heads} | options))
+        layer._starts_for_recall = True
+        layer.reset_parameters()
+        return layer
+
+    @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Spreads the spans, and mutes the global heads. The projections reset themselves."""
-        # logsigmoid(ln τ) is about −1/τ.
-        spans = math.log(_SHORTEST_SPAN), math.log(max(self.window, _SHORTEST_SPAN))
-        with torch.no_grad():
-            self.gate_bias.copy_(torch.linspace(*spans, self.local_heads))
+        """Spreads the local heads' spans, and starts the global heads. Call it after the
+        projections have reset themselves."""
+        ends = math.log(_SHORTEST_SPAN), math.log(max(self.window, _SHORTEST_SPAN))
+        log_spans = torch.linspace(*ends, self.local_heads)
+        if self.causal:
+            # logsigmoid(ln τ) is about −1/τ.
+            self.gate_bias.copy_(log_spans)
+        else:
+            lags = torch.arange(1 - self.window, self.window)
+            self.lag_bias.copy_(-lags.abs() / log_spans.exp()[:, None])
+        if self._starts_for_recall:
+            self.global_gain.fill_(_RECALL_GAIN)
+            # A token whose bias started low would never be seen again.
+            self.in_proj.weight[len(self.in_proj.weight) - self.global_heads :] = 0
+        else:
             # An untrained global head adds much the same noise to every token. It does not average
             # out over a sequence, and so drowns the gradients of all else.
             self.global_gain.zero_()
 
     def _projected_widths(self) -> list[int]:
-        local = (self.local_dim, self.local_dim, self.local_dim, 1)
+        local = (self.local_dim, self.local_dim, self.local_dim, int(self.causal))
         far = (self.global_key_dim, self.global_key_dim, self.global_value_dim, 1)
         return [self.local_heads * w for w in local] + [self.global_heads * w for w in far]
 
@@ -126,14 +166,13 @@ class LongAttention(nn.Module):
     def _project(self, x: Tensor, key_mask: Tensor | None) -> tuple[_Heads, _Heads]:
         if key_mask is not None:
             x = x.masked_fill(key_mask[..., None] == 0, 0)
-        projected = self.in_proj(x)
-        precise = projected.to(torch.promote_types(projected.dtype, torch.float32))
-        q, k, v, gate, far_q, far_k, far_v, bias = precise.split(self._projected_widths(), -1)
+        projected = _precise(self.in_proj(x))
+        q, k, v, gate, far_q, far_k, far_v, bias = projected.split(self._projected_widths(), -1)
 
         def by_head(part: Tensor, width: int) -> Tensor:
             return torch.unflatten(part, -1, (part.shape[-1] // width, width))
 
-        log_decay = nn.functional.logsigmoid(gate + self.gate_bias)
+        log_decay = nn.functional.logsigmoid(gate + self.gate_bias) if self.causal else gate
         if key_mask is not None:
             log_decay = log_decay.masked_fill(key_mask[..., None] == 0, 0)
         local = [by_head(part, self.local_dim) for part in (q, k, v)]
@@ -145,8 +184,9 @@ class LongAttention(nn.Module):
         )
 
     def _local_options(self) -> dict[str, Any]:
-        window = (self.window - 1, 0)
-        return {"rope": self.rope, "is_causal": True, "window_size": window, "method": "exact"}
+        window = (self.window - 1, 0 if self.causal else self.window - 1)
+        pattern = {"is_causal": self.causal, "window_size": window}
+        return {"rope": self.rope, "method": "exact", **pattern}
 
     def _global_options(self) -> dict[str, Any]:
         bound = self.logit_bound
@@ -223,10 +263,16 @@ class LongAttention(nn.Module):
         with torch.autocast("cpu", enabled=False):
             if self.local_heads:
                 options = {**self._local_options(), **pattern}
-                outputs.append(attend(*local[:3], log_decay=local.gate, **options))
+                if self.causal:
+                    options["log_decay"] = local.gate
+                else:
+                    options["lag_bias"] = self.lag_bias.to(local.query.dtype)
+                outputs.append(attend(*local[:3], **options))
             if self.global_heads:
                 options = {**self._global_options(), **pattern, "unit_vectors": True}
-                outputs.append(attend(*far[:3], key_bias=far.gate, is_causal=True, **options))
+                outputs.append(
+                    attend(*far[:3], key_bias=far.gate, is_causal=self.causal, **options)
+                )
         return self._combine(outputs, x)
 
     @torch.no_grad()
@@ -239,16 +285,30 @@ class LongAttention(nn.Module):
         It is never changed, so one can be continued in several ways. It can be copied and pickled,
         and `cache.select(rows)` gives one with these rows of the batch. There are no gradients.
         """
+        if not self.causal:
+            raise ValueError("decode needs a causal layer, but this one has causal=False")
         self._check(x, key_mask)
         owner = self._as_owner()
         if cache is not None:
             self._check_cache(cache, owner, len(x))
-        if key_mask is None:
-            return self._decode(x, cache, None, owner)
-        is_real = key_mask != 0
-        order = real_first(is_real)
-        out, cache = self._decode(reordered(x, order), cache, reordered(is_real, order), owner)
-        return put_back(out, order, is_real), cache
+        projected = _precise(self.in_proj(x))
+        sizes = tuple(owner.settings[name] for name in _SIZES)
+        decoder = _decoder(torch.get_num_threads(), sizes, self.window, owner.settings["rope"])
+        stream = None if cache is None else cache.stream
+        if cache is None and self.global_heads:
+            stream = SealedStream(threads=torch.get_num_threads(), **self._global_options())
+
+        def lent(tensor: Tensor) -> object:
+            return shared(tensor if tensor.dtype == projected.dtype else tensor.to(projected.dtype))
+
+        is_real = None if key_mask is None else shared(key_mask[:, None] != 0)
+        tokens = shared(projected), lent(self.gate_bias), lent(self.global_gain), is_real
+        past = cache and [*map(lent, cache[:3]), shared(cache.key_mask)]
+        heads, parts, pushed = decoder.decode(tokens, past, stream and stream._native)
+        if stream is not None and pushed is not None:
+            stream = stream._after(pushed, len(x))
+        out: Tensor = self.out_proj(torch.from_numpy(heads).to(x.dtype))
+        return out, Cache.sealed(map(torch.from_numpy, parts), stream, owner)
 
     def _check_cache(self, cache: Any, owner: Owner, batch: int) -> None:
         if not isinstance(cache, Cache):
@@ -265,43 +325,11 @@ class LongAttention(nn.Module):
         if rows != batch:
             raise ValueError(f"cache has {rows} rows, but x has {batch}; see cache.select(rows)")
 
-    def _decode(
-        self, x: Tensor, cache: Cache | None, key_mask: Tensor | None, owner: Owner
-    ) -> tuple[Tensor, Cache]:
-        """Padding comes last in `x` and first in the cache, so real tokens are adjacent."""
-        local, far = self._project(x, key_mask)
-        mask = torch.ones(x.shape[:2], dtype=torch.bool) if key_mask is None else key_mask
-        seen = [local.key, local.value, local.gate, mask[:, None]]
-        stream: Stream | None = None
-        if cache is not None:
-            stream = copy.copy(cache.stream)
-            earlier = list(cache[:4]) if cache.seal else _right_aligned(list(cache[:4]))
-            seen = [torch.cat(pair, 2) for pair in zip(earlier, seen, strict=True)]
-        elif self.global_heads:
-            stream = SealedStream(threads=torch.get_num_threads(), **self._global_options())
-        key, value, log_decay, seen_mask = seen
-        outputs = []
-        if self.local_heads:
-            # Only differences of positions matter, so they may count from the start of the cache.
-            options = self._local_options()
-            options.update(key_mask=seen_mask[:, 0], query_offset=key.shape[2] - x.shape[1])
-            with torch.autocast("cpu", enabled=False):
-                outputs.append(attention(local.query, key, value, log_decay=log_decay, **options))
-        if stream is not None:
-            q, k, v, bias = map(as_array, far)
-            pushed = stream.push(q, k, v, key_bias=bias, key_mask=as_array(mask))
-            outputs.append(torch.from_numpy(pushed))
-        first = max(0, key.shape[2] - (self.window - 1))
-        if key_mask is not None:
-            seen = _right_aligned(seen)
-        kept = (part[:, :, first:].clone(memory_format=torch.contiguous_format) for part in seen)
-        return self._combine(outputs, x), Cache.sealed(kept, stream, owner)
-
     def extra_repr(self) -> str:
         local = f"local_heads={self.local_heads}, local_dim={self.local_dim}, window={self.window}"
         widths = f"global_key_dim={self.global_key_dim}, global_value_dim={self.global_value_dim}"
         far = f"global_heads={self.global_heads}, {widths}, logit_bound={self.logit_bound}"
-        return f"{local}, {far}"
+        return f"{local}, {far}" + ("" if self.causal else ", causal=False")
 
 
 # Pickles of format 2 hold this name, for the caches of layers without global heads.
@@ -317,10 +345,14 @@ def _has_other_ranks() -> bool:
     )
 
 
-def _right_aligned(parts: list[Tensor]) -> list[Tensor]:
-    """The tensors of a cache, whose last is the key mask, with the padding of each row first."""
-    order = real_last(parts[-1][:, 0])
-    return [reordered(part, order, 2) for part in parts]
+@lru_cache(maxsize=64)
+def _decoder(threads: int, sizes: tuple[int, ...], window: int, rope: str) -> _native.LongDecoder:
+    local = native_attention({"rope": rope}, sizes[1], threads, for_torch=True)
+    return _native.LongDecoder(local, sizes, window - 1)
+
+
+def _precise(projected: Tensor) -> Tensor:
+    return projected if projected.dtype == torch.float64 else projected.float()
 
 
 def _unit(vectors: Tensor) -> Tensor:

@@ -9,16 +9,10 @@ def real_first(is_real: Tensor) -> Tensor:
     return torch.argsort((~is_real).byte(), dim=1, stable=True)
 
 
-def real_last(is_real: Tensor) -> Tensor:
-    return torch.argsort(is_real.byte(), dim=1, stable=True)
-
-
-def reordered(tensor: Tensor, order: Tensor, axis: int = 1) -> Tensor:
-    """The tokens `order[row]` of each row. `axis` is that of the tokens."""
-    shape = [order.shape[0], *[1] * (tensor.dim() - 1)]
-    sizes = list(tensor.shape)
-    shape[axis] = sizes[axis] = order.shape[1]
-    return tensor.gather(axis, order.reshape(shape).expand(sizes))
+def reordered(tensor: Tensor, order: Tensor) -> Tensor:
+    """The tokens `order[row]` of each row of `[batch, n, ...]`."""
+    indices = order.reshape(*order.shape, *[1] * (tensor.dim() - 2))
+    return tensor.gather(1, indices.expand_as(tensor))
 
 
 def put_back(rows: Tensor, order: Tensor, is_real: Tensor) -> Tensor:
