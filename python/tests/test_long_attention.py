@@ -2,10 +2,13 @@
 
 import io
 
+import candle_layers
 import pytest
 import reference
 import torch
+from rope_grad import Rope
 from rope_grad.torch import BoundedAttention, LongAttention, last_report
+from safetensors.torch import load_file
 
 KINDS = [{}, {"global_heads": 0}, {"local_heads": 0}, {"window": 1, "local_dim": 5}]
 
@@ -23,7 +26,7 @@ def with_gradients(layer, x, **options):
     return out, torch.autograd.grad(out.square().sum(), leaves, materialize_grads=True)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, *({"causal": False} | kind for kind in KINDS)])
 def test_the_layer_is_its_definition(kind):
     layer, x = layer_and_input(**kind)
     want = with_gradients(layer, x, attend=reference.attention)
@@ -137,3 +140,90 @@ def test_bad_arguments_are_named():
         layer(x, torch.ones(2, 5))
     with pytest.raises(ValueError, match="cache"):
         layer.decode(x[:1], layer.decode(x)[1])
+    with pytest.raises(TypeError, match="causal"):
+        LongAttention(32, causal="no")
+    with pytest.raises(ValueError, match="causal=False"):
+        LongAttention(32, causal=False).decode(x)
+
+
+def test_an_encoder_sees_both_sides_and_skips_padding():
+    local, x = layer_and_input(causal=False, global_heads=0)
+    (reached,) = torch.autograd.grad(local(x.requires_grad_())[0, 45].sum(), x)
+    assert reached[0].any(1).nonzero().flatten().tolist() == list(range(45 - 19, 45 + 20))
+    layer, x = layer_and_input(causal=False)
+    out, (of_x, of_lags, *_) = with_gradients(layer, x, key_mask=SCATTERED)
+    assert of_lags.shape == (3, 39) and of_lags.all() and not of_x[~SCATTERED].any()
+    for row, real in enumerate(SCATTERED):
+        torch.testing.assert_close(out[row, real], layer(x[row, real][None])[0])
+    assert torch.autograd.grad(layer(x)[0, 0].sum(), x)[0][0, -1].any()
+    packed = layer(x, segment_ids=torch.arange(90) // 40)
+    torch.testing.assert_close(packed, torch.cat([layer(part) for part in x.split(40, 1)], 1))
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    torch.testing.assert_close(compiled(x), layer(x))
+    want = layer(x).float()
+    torch.testing.assert_close(layer.bfloat16()(x.bfloat16()).float(), want, rtol=0, atol=0.05)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "options", [{}, {"causal": False}, {"global_heads": 5}, {"global_heads": 0}]
+)
+def test_the_start_for_recall_survives_a_reset_and_its_weights_fit_a_plain_layer(options):
+    with torch.device("meta"):
+        layer = LongAttention.for_recall(32, **options)
+    layer.to_empty(device="cpu").apply(lambda module: module.reset_parameters())
+    heads = options.get("global_heads", 24)
+    is_zero = ~layer.in_proj.weight.any(1)
+    assert is_zero.sum() == is_zero.flip(0)[:heads].sum() == heads
+    assert layer.global_gain.tolist() == pytest.approx([0.1] * heads)
+    sizes = {"global_heads": 24, "global_key_dim": 3, "global_value_dim": 3, "logit_bound": 8}
+    plain, x = LongAttention(32, **sizes | options), torch.randn(1, 40, 32)
+    plain.load_state_dict(layer.state_dict())
+    assert torch.equal(plain(x), layer(x))
+
+
+ROPES = [
+    Rope(12),
+    Rope(6, 30.0),
+    Rope(12, layout="interleaved"),
+    Rope(12, attention_factor=1.3),
+    None,
+]
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_token_after_token_gives_the_rows_of_the_definition(seed):
+    window, gain = (2, 70, 2**40)[seed % 3], (1, 30)[seed % 2]
+    layer, _ = layer_and_input(window=window, tolerance=1e-8)
+    layer.rope = ROPES[seed % 5]
+    torch.manual_seed(seed)
+    x, is_real = gain * torch.randn(3, 150, 32).double(), torch.rand(3, 150) < 0.9
+    rows, cache = [], None
+    for token, mask in zip(x.split(1, 1), is_real.split(1, 1), strict=True):
+        out, cache = layer.decode(token.masked_fill(~mask[..., None], torch.nan), cache, mask)
+        rows.append(out)
+    want = layer(x, is_real, attend=reference.attention)
+    torch.testing.assert_close(torch.cat(rows, 1), want, rtol=0, atol=1e-7 * gain)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_a_token_that_is_not_finite_is_refused_and_the_cache_goes_on(kind, bad):
+    layer, x = layer_and_input(**kind)
+    _, cache = layer.decode(x[:, :-1])
+    with pytest.raises(ValueError, match=r"not finite|NaN"):
+        layer.decode(bad * x[:, -1:], cache)
+    torch.testing.assert_close(
+        layer.decode(x[:, -1:], cache)[0], layer(x)[:, -1:], rtol=0, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("name", candle_layers.LAYERS)
+def test_the_results_that_candle_is_held_to_are_this_layers(name):
+    tensors, layer = load_file(candle_layers.FILE), candle_layers.LAYERS[name]()
+    for key, weight in layer.state_dict().items():
+        if "proj" not in key:
+            torch.testing.assert_close(weight, tensors[f"{name}.start.{key}"])
+        weight.copy_(tensors[f"{name}.{key}"])
+    for key, got in candle_layers.results(layer, tensors["x"], tensors["mask"]).items():
+        torch.testing.assert_close(got, tensors[f"{name}.{key}"], rtol=1e-4, atol=1e-4)

@@ -1,6 +1,7 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
+mod layer;
 mod operator;
 mod packed;
 
@@ -12,6 +13,7 @@ pub use rope_grad;
 use rope_grad::ndarray::{ArcArray, Array1, Array2, Ix4};
 use rope_grad::{Attention, Report};
 
+pub use layer::{LongAttention, LongCache, LongConfig};
 use operator::Operator;
 use packed::{ATTN_MASK, KEY_BIAS, LAG_BIAS, LOG_DECAY, Optional, PackedOperands, SINKS};
 
@@ -26,8 +28,9 @@ pub struct FusedAttention {
     query_offsets: Option<Array1<i64>>,
     query_positions: Option<Array2<i64>>,
     key_positions: Option<Array2<i64>>,
-    /// An `attn_mask` of integers. One of floats rides.
+    /// An `attn_mask` of integers. One of floats is in `riding`.
     mask_flags: Option<ArcArray<bool, Ix4>>,
+    /// The differentiable tensors besides queries, keys and values.
     riding: Optional<Tensor>,
 }
 
@@ -195,7 +198,7 @@ impl FusedAttention {
         Ok(self)
     }
 
-    /// The positions by which queries and keys turn, each `[batch, n]` or `[n]`.
+    /// The positions by which RoPE rotates queries and keys, each `[batch, n]` or `[n]`.
     ///
     /// # Errors
     /// As for [`Self::key_mask`].
@@ -216,7 +219,7 @@ impl FusedAttention {
         Ok(self.apply_with_report(q, k, v)?.0)
     }
 
-    /// The same, and which method ran and why.
+    /// As [`Self::apply`], with a report of the error bound, and of which method ran and why.
     ///
     /// # Errors
     /// As for [`Self::apply`].
