@@ -3,7 +3,12 @@
 //! The truth never comes from the code under test: identities are checked in exact rationals, and
 //! derivatives are difference quotients of the loss, in 320 bits. Runs are seeded.
 //! `PROOFS_SCALE=100` tries a hundred times as many cases. The proofs for all sizes are in `coq/`.
-#![cfg(test)]
+#![cfg(any(test, doctest))]
+
+/// The project's README lies outside every published crate, so its example runs from here.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
 
 mod certificate;
 mod fact_a_5;

@@ -13,11 +13,26 @@ from torch.nn import functional
 WIDTH, LAYERS = 64, 2
 # The bytes that the convolution reads.
 REACH = 4
+# It fills the start of the shorter texts of a batch.
+PADDING = -1
+# Of Python's library. The layers were tuned on its top-level modules, and never on these.
+PACKAGES = [
+    "asyncio",
+    "email",
+    "http",
+    "importlib",
+    "json",
+    "logging",
+    "multiprocessing",
+    "unittest",
+    "urllib",
+]
 
 
 def read_text(path: Path | None) -> Tensor:
-    """The bytes of a file, or by default of the top-level modules of Python's own library."""
-    files = [path] if path else sorted(Path(os.__file__).parent.glob("*.py"))
+    """The bytes of a file, or by default the source of `PACKAGES`."""
+    library = Path(os.__file__).parent
+    files = [path] if path else sorted(f for name in PACKAGES for f in library.glob(f"{name}/*.py"))
     return torch.tensor(list(b"".join(file.read_bytes() for file in files)), dtype=torch.long)
 
 
@@ -49,13 +64,28 @@ class ByteModel(nn.Module):
         self.head = nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 256))
 
     def embed(self, text: Tensor) -> Tensor:
-        mixed: Tensor = self.mix(functional.pad(self.embedding(text).mT, (REACH - 1, 0)))
+        vectors = self.embedding(text.clamp_min(0)).masked_fill(text[..., None] == PADDING, 0)
+        mixed: Tensor = self.mix(functional.pad(vectors.mT, (REACH - 1, 0)))
         return mixed.mT.contiguous()
 
     def forward(self, window: Tensor) -> Tensor:
         """The bits for each byte of `window`, given those before it."""
         logits = self.head(self.blocks(self.embed(window[:, :-1])))
         return functional.cross_entropy(logits.flatten(0, 1), window[:, 1:].flatten()) / math.log(2)
+
+    @torch.no_grad()
+    def decode(self, text: Tensor, new: int, caches: list[Any]) -> tuple[Tensor, list[Any]]:
+        """The logits of the byte after `text`, whose last `new` bytes the blocks' caches lack, and
+        the next caches. It is for a model whose attention can `decode`."""
+        x, is_real = self.embed(text[:, 1 - REACH - new :])[:, -new:], text[:, -new:] != PADDING
+        blocks: list[Any] = list(self.blocks)
+        later = []
+        for block, cache in zip(blocks, caches, strict=True):
+            attended, cache = block.attention.decode(block.norm(x), cache, is_real)
+            x = x + attended
+            x = x + block.mlp(x)
+            later.append(cache)
+        return self.head(x[:, -1]), later
 
 
 def train(
@@ -81,18 +111,11 @@ def held_out_loss(model: ByteModel, text: Tensor, context: int) -> float:
     return float(torch.stack([model(window[None]) for window in windows]).mean())
 
 
-@torch.no_grad()
 def sample(model: ByteModel, prompt: bytes, length: int, temperature: float) -> Iterator[int]:
-    """Continues a prompt, for a model whose attention can `decode`."""
-    blocks: list[Any] = list(model.blocks)
-    caches = [None] * len(blocks)
-    recent, new = list(prompt), len(prompt)
+    """Continues a prompt."""
+    text, new, caches = torch.tensor([list(prompt)]), len(prompt), [None] * LAYERS
     for _ in range(length):
-        x = model.embed(torch.tensor([recent]))[:, -new:]
-        for layer, block in enumerate(blocks):
-            attended, caches[layer] = block.attention.decode(block.norm(x), caches[layer])
-            x = x + attended
-            x = x + block.mlp(x)
-        byte = int(torch.multinomial((model.head(x[0, -1]) / temperature).softmax(0), 1))
-        recent, new = [*recent, byte][-REACH:], 1
-        yield byte
+        logits, caches = model.decode(text, new, caches)
+        byte = torch.multinomial((logits / temperature).softmax(1), 1)
+        text, new = torch.cat([text, byte], 1)[:, -REACH:], 1
+        yield int(byte)

@@ -4,7 +4,6 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from pydoc_data.topics import topics
 from statistics import mean
 
 import output
@@ -27,14 +26,13 @@ class UnboundedAttention(BoundedAttention):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("text", nargs="?", type=Path, help="default: Python's language reference")
-    parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("text", nargs="?", type=Path, help="default: a part of Python's library")
+    parser.add_argument("--steps", type=int, default=500)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("-o", "--output", type=Path, default=Path("training"), help="a folder")
     options = parser.parse_args()
     output.make_folder(parser, options.output)
-    reference = list("\n".join(topics.values()).encode())
-    text = read_text(options.text) if options.text else torch.tensor(reference)
+    text = read_text(options.text)
     training, held_out = text.tensor_split([len(text) * 9 // 10])
     kinds: dict[str, Callable[[], nn.Module | None]] = {"no attention": lambda: None}
     for width, bound in ((8, 1), (8, 2), (4, 8), (8, 8)):
@@ -47,7 +45,7 @@ def main() -> None:
         losses = []
         for seed in range(options.seeds):
             model = ByteModel(kind, seed)
-            list(train(model, training, options.steps, BATCH, CONTEXT))
+            list(train(model, training, options.steps, BATCH, CONTEXT, seed))
             with torch.no_grad():
                 losses.append(model(held_out.unfold(0, CONTEXT + 1, CONTEXT)).item())
         each = ", ".join(f"{loss:.3f}" for loss in losses)

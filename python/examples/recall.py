@@ -1,132 +1,89 @@
-"""Trains one layer to recall pairs of a name and a value from anywhere in a long run of noise.
+"""Trains one layer to recall from far back, on three tasks and with several seeds."""
 
-Each token is a name with a value. Sixteen have distinct names from the first 32, and the noise has
-names from 32 others. The last sixteen tokens repeat the sixteen names, with a blank value.
-"""
-
-import time
+from collections.abc import Callable
+from itertools import groupby, product
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 import output
 import torch
+from delta_rule import GatedDeltaRule
+from recall_model import RecallModel, accuracy, train
+from recall_tasks import TASKS, Stage
 from rope_grad.torch import LongAttention
-from torch import Tensor, nn
-from tqdm import tqdm
+from torch import nn
+from tqdm import trange
 
-WIDTH, NAMES, VALUES, PAIRS = 64, 32, 32, 16
+# For each width, the values and copies that match `for_recall` in parameters and in state.
+DELTA_SIZES = {32: (144, 9), 64: (200, 5)}
+LAYERS: dict[str, Callable[[int], nn.Module]] = {
+    "for_recall": LongAttention.for_recall,
+    "long": LongAttention,
+    "delta": lambda width: GatedDeltaRule(width, *DELTA_SIZES[width]),
+}
+LENGTH, FAR_LENGTH, SEQUENCES = 32768, 2**20, 100
+QUICK = (Stage(64, 8, 150), Stage(1024, 8, 100))
 
 
-class Stage(NamedTuple):
+class Score(NamedTuple):
+    task: str
+    curriculum: str
+    attention: str
+    seed: int
     length: int
-    batch: int
-    steps: int
-    rate: float
+    accuracy: float
 
 
-CURRICULUM = (
-    Stage(64, 32, 300, 1e-2),
-    Stage(512, 8, 300, 1e-2),
-    Stage(4096, 2, 200, 5e-3),
-    Stage(65536, 1, 150, 3e-3),
-)
-# Lengths, each with its number of sequences.
-TESTS = {64: 64, 512: 64, 4096: 64, 65536: 32, 2**20: 4}
-QUICK_CURRICULUM = (Stage(64, 16, 100, 1e-2), Stage(512, 4, 200, 1e-2))
-QUICK_TESTS = {64: 16, 4096: 16}
+def scores_of(task: str, curriculum: str, layer: str, seed: int, whole: bool) -> list[Score]:
+    torch.manual_seed(seed)
+    model = RecallModel(TASKS[task], LAYERS[layer], merges=not whole)
+    is_quick = curriculum == "quick"
+    train(model, QUICK if is_quick else TASKS[task].curricula[curriculum], seed)
+    lengths = [2048] if is_quick else [LENGTH, FAR_LENGTH] if model.merges else [LENGTH]
+    return [
+        Score(task, curriculum, layer, seed, n, round(accuracy(model, n, SEQUENCES, seed), 4))
+        for n in lengths
+    ]
 
 
-def draw(batch: int, length: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """Names, values and the answers."""
-
-    def distinct(count: int) -> Tensor:
-        return torch.ones(batch, count).multinomial(PAIRS, generator=generator)
-
-    names = torch.randint(NAMES, 2 * NAMES, (batch, length), generator=generator)
-    values = torch.randint(VALUES, (batch, length), generator=generator)
-    asked, places = distinct(NAMES), distinct(length - PAIRS)
-    names.scatter_(1, places, asked)
-    names[:, -PAIRS:], values[:, -PAIRS:] = asked, VALUES
-    return names, values, values.gather(1, places)
-
-
-class Model(nn.Module):
-    def __init__(self, layer: LongAttention) -> None:
-        super().__init__()
-        self.names, self.values = nn.Embedding(2 * NAMES, WIDTH), nn.Embedding(VALUES + 1, WIDTH)
-        self.norm, self.layer = nn.LayerNorm(WIDTH), layer
-        self.head = nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, VALUES))
-
-    def forward(self, names: Tensor, values: Tensor) -> Tensor:
-        x = self.names(names) + self.values(values)
-        logits: Tensor = self.head(x[:, -PAIRS:] + self.layer(self.norm(x))[:, -PAIRS:])
-        return logits
-
-
-def train(model: Model, stages: tuple[Stage, ...], name: str, seed: int) -> list[float]:
-    """Returns the loss of each step."""
-    optimizer = torch.optim.AdamW(model.parameters())
-    generator = torch.Generator().manual_seed(2 * seed)
-    losses = []
-    for stage in stages:
-        for step in tqdm(range(stage.steps), f"{name}, n = {stage.length:,}", leave=False):
-            optimizer.param_groups[0]["lr"] = stage.rate * min(1, 2 - 2 * step / stage.steps)
-            names, values, answers = draw(stage.batch, stage.length, generator)
-            loss = nn.functional.cross_entropy(model(names, values).mT, answers)
-            optimizer.zero_grad()
-            torch.autograd.backward(loss)
-            nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-            optimizer.step()
-            losses.append(loss.item())
-    return losses
-
-
-@torch.no_grad()
-def accuracy(model: Model, length: int, sequences: int, seed: int) -> float:
-    generator = torch.Generator().manual_seed(2 * seed + 1)
-    right = 0
-    for _ in tqdm(range(sequences), f"testing at {length:,}", leave=False):
-        names, values, answers = draw(1, length, generator)
-        right += int((model(names, values).argmax(-1) == answers).sum())
-    return right / (sequences * PAIRS)
-
-
-def save(losses: dict[str, list[float]], scores: dict[str, dict[int, float]], folder: Path) -> None:
+def save(scores: list[Score], folder: Path) -> None:
     figure = output.new_figure()
-    curves, results = figure.subplots(1, 2)
-    for name, by_length in scores.items():
-        curves.plot(10 * torch.arange(len(losses[name]) // 10), smoothed(losses[name]), label=name)
-        results.semilogx(list(by_length), [100 * share for share in by_length.values()], "o-")
-    results.axhline(100 / VALUES, color="grey", linestyle=":")
-    curves.set(xlabel="steps, at growing lengths", ylabel="training loss")
-    results.set(xlabel="tokens", ylabel="right answers, %; dotted is chance", ylim=(0, 103))
-    curves.legend()
-    figure.suptitle("Recall of sixteen pairs in noise, with one layer")
-    rows = ([name, n, f"{share:.4f}"] for name, row in scores.items() for n, share in row.items())
-    output.save(folder / "recall", figure, "attention,length,accuracy", rows)
-
-
-def smoothed(losses: list[float]) -> Tensor:
-    return torch.tensor(losses).unfold(0, 10, 10).mean(1)
+    shown = [score for score in scores if score.length != FAR_LENGTH]
+    panels = [list(own) for _, own in groupby(shown, lambda score: score[:2])]
+    row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for axes, own in zip(row, panels, strict=True):
+        layers, shares = [score.attention for score in own], [score.accuracy for score in own]
+        axes.plot(layers, [100 * share for share in shares], "o", alpha=0.4)
+        axes.set(title=", ".join(own[0][:2]), ylim=(0, 104), xlim=(-0.5, len(set(layers)) - 0.5))
+        axes.tick_params("x", labelrotation=30)
+    row[0].set_ylabel("right answers, %")
+    figure.suptitle(f"Recall at {shown[0].length:,} tokens; one dot for each seed")
+    output.save(folder / "recall", figure, ",".join(Score._fields), scores)
 
 
 def main() -> None:
     parser = output.parser_for(__doc__)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--layers", nargs="+", choices=LAYERS, default=list(LAYERS))
+    parser.add_argument("--seeds", type=output.positive, help="default: 10")
+    parser.add_argument("--whole", action="store_true", help="do not merge equal tokens")
     options = parser.parse_args()
     output.make_folder(parser, options.output)
-    stages, tests = (QUICK_CURRICULUM, QUICK_TESTS) if options.quick else (CURRICULUM, TESTS)
-    losses, scores = {}, {}
-    for name, global_heads in (("long", None), ("local", 0)):
-        torch.manual_seed(options.seed)
-        model = Model(LongAttention(WIDTH, global_heads=global_heads))
-        start = time.perf_counter()
-        losses[name] = train(model, stages, name, options.seed)
-        minutes = (time.perf_counter() - start) / 60
-        scores[name] = {n: accuracy(model, n, count, options.seed) for n, count in tests.items()}
-        each = ", ".join(f"{share:.1%} at {n:,}" for n, share in scores[name].items())
-        print(f"{name:6} trained in {minutes:.1f} minutes: {each}", flush=True)
-    save(losses, scores, options.output)
+    seeds = options.seeds or (1 if options.quick else 10)
+    scores: list[Score] = []
+    for task in options.tasks:
+        curricula = ["quick"] if options.quick else list(TASKS[task].curricula)
+        for curriculum, layer in product(curricula, options.layers):
+            name = f"{task}, {curriculum}, {layer}"
+            runs = [
+                scores_of(task, curriculum, layer, seed, options.whole)
+                for seed in trange(seeds, desc=name, leave=False)
+            ]
+            shares = [run[0].accuracy for run in runs]
+            print(f"{name}: median {median(shares):.0%}, least {min(shares):.0%}", flush=True)
+            scores += [score for run in runs for score in run]
+    save(scores, options.output)
 
 
 if __name__ == "__main__":

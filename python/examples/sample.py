@@ -11,6 +11,15 @@ from output import positive
 from rope_grad.torch import LongAttention
 
 
+def load(parser: argparse.ArgumentParser, file: Path, seed: int = 0) -> ByteModel:
+    model = ByteModel(lambda: LongAttention(WIDTH), seed)
+    try:
+        model.load_state_dict(torch.load(file))
+    except (OSError, EOFError, RuntimeError, TypeError, pickle.UnpicklingError) as error:
+        parser.error(f"cannot load {file}: {error}")
+    return model
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, help="such as training/long.pt")
@@ -21,11 +30,7 @@ def main() -> None:
     options = parser.parse_args()
     if not options.prompt or not options.temperature > 0:
         parser.error("need a prompt, and a positive temperature")
-    model = ByteModel(lambda: LongAttention(WIDTH), options.seed)
-    try:
-        model.load_state_dict(torch.load(options.model))
-    except (OSError, EOFError, RuntimeError, TypeError, pickle.UnpicklingError) as error:
-        parser.error(f"cannot load {options.model}: {error}")
+    model = load(parser, options.model, options.seed)
     prompt = options.prompt.encode()
     sys.stdout.buffer.write(prompt)
     for byte in sample(model, prompt, options.length, options.temperature):

@@ -1,4 +1,4 @@
-"""Trains one byte model with LongAttention, and with four rivals of about its size."""
+"""Trains one byte model with LongAttention, and with rivals of about its size."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import output
 import torch
 from byte_model import WIDTH, ByteModel, held_out_loss, read_text, train
+from delta_rule import GatedDeltaRule
 from rivals import HEAD_WIDTH, SoftmaxAttention
 from rope_grad.torch import LongAttention
 from torch import Tensor
@@ -17,6 +18,8 @@ from tqdm import tqdm
 HEADS = 6
 MODELS: dict[str, Callable[[int], ByteModel]] = {
     "long": lambda seed: ByteModel(lambda: LongAttention(WIDTH), seed),
+    "for_recall": lambda seed: ByteModel(lambda: LongAttention.for_recall(WIDTH), seed),
+    "delta": lambda seed: ByteModel(lambda: GatedDeltaRule(WIDTH, values=96, copies=8), seed),
     "local": lambda seed: ByteModel(
         lambda: LongAttention(WIDTH, local_heads=HEADS, local_dim=HEAD_WIDTH, global_heads=0), seed
     ),
@@ -57,6 +60,7 @@ def save(runs: list[Run], context: int, folder: Path) -> None:
         results.plot([name] * len(own), [run.held_out for run in own], f"C{place}o")
     curves.set(xlabel="steps", ylabel="training loss, bits a byte")
     results.set(xlabel="attention; one dot for each seed", ylabel="held-out bits a byte")
+    results.tick_params("x", labelrotation=30)
     curves.legend()
     figure.suptitle(f"A byte model at a context of {context:,}")
     rows = ([*run[:3], f"{run.held_out:.4f}"] for run in runs)
@@ -65,15 +69,15 @@ def save(runs: list[Run], context: int, folder: Path) -> None:
 
 def main() -> None:
     parser = output.parser_for(__doc__)
-    parser.add_argument("text", nargs="?", type=Path, help="default: Python's library")
+    parser.add_argument("text", nargs="?", type=Path, help="default: a part of Python's library")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--context", type=output.positive, help="default: 4096")
     parser.add_argument("--steps", type=output.positive, help="default: 600")
-    parser.add_argument("--seeds", type=output.positive, help="default: 2")
+    parser.add_argument("--seeds", type=output.positive, help="default: 5")
     options = parser.parse_args()
     context = options.context or (512 if options.quick else 4096)
     steps = options.steps or (30 if options.quick else 600)
-    seeds = options.seeds or (1 if options.quick else 2)
+    seeds = options.seeds or (1 if options.quick else 5)
     try:
         text = read_text(options.text)
     except OSError as error:
@@ -94,7 +98,9 @@ def main() -> None:
         results = [run.held_out for run in runs[-seeds:]]
         each = ", ".join(f"{result:.3f}" for result in results)
         size = runs[-1].parameters
-        print(f"{name:8} {size:,} parameters  {mean(results):.3f} bits a byte ({each})", flush=True)
+        print(
+            f"{name:10} {size:,} parameters  {mean(results):.3f} bits a byte ({each})", flush=True
+        )
     save(runs, context, options.output)
 
 
