@@ -81,7 +81,7 @@ def attend(
         segment_ids: Integers, [batch, nk] or [nk]. A new sequence starts wherever the id changes,
             and a query sees only keys of the one that it sits in.
         query_segment_ids: [batch, nq] or [nq], for sequences with more or fewer queries than keys.
-            A query sees the keys of its id, and neither list of ids may fall. The last query of an
+            A query sees the keys of its id, and both lists must be sorted. The last query of an
             id sits at its last key, plus query_offset.
         lag_bias: [heads, 2L − 1], where heads may be 1. The lag t − j of a query's slot and a key
             adds entry t − j + L − 1 to their logit, or the nearer end. It adds `grad_lag_bias`.
@@ -99,7 +99,7 @@ def attend(
         dropout_seed: Decides which are. By default it is drawn from `numpy.random`.
         return_lse: Adds `lse`, each query's ln Σ exp(logit), which is −∞ if it sees no key.
         grad_lse: The gradient with respect to `lse`, beside `grad_out`.
-        q_positions, k_positions: Integers, [batch, n] or [n], by which tokens turn.
+        q_positions, k_positions: Integers, [batch, n] or [n], by which RoPE rotates tokens.
         tolerance: The relative error allowed in each attention weight.
         logit_bound: A promise on |scale|·max‖q‖·max‖k‖. The plan then ignores the data.
         unit_vectors: Lets the plan under `logit_bound` use the fewer features of unit queries and

@@ -14,7 +14,7 @@ Method = Literal["auto", "exact", "polynomial"]
 class Plan:
     """The planner's choice for one key head, or query head if each has gates of its own.
 
-    `pairs_read` is the share of the visible pairs that gates did not let the exact method skip.
+    `pairs_read` is the share of the visible pairs that were computed; forget gates skip the rest.
     With `bf16_products`, only the sums of the matrix products are in f32.
     `queries_apart` and `keys_apart` were too large for the polynomial, and get exact pairs.
     `reason` is for people, and its wording may change.

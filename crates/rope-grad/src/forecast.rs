@@ -11,7 +11,7 @@ use crate::{Attention, Error, Method, Plan, Precision};
 /// Longer sequences are priced as this one, whose pairs can still be counted.
 const LONGEST: usize = usize::MAX / 16;
 
-/// The planner's view of one head that attends to its own sequence.
+/// What the planner would choose for one head of self-attention, given only its shape and a logit bound.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Forecast {

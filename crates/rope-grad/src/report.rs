@@ -111,13 +111,13 @@ pub struct Plan {
     /// Its matrix products take bf16 numbers, and only their sums are in `f32`. See
     /// [`crate::Attention::bf16_products`].
     pub bf16_products: bool,
-    /// No logit that the kernels see is larger than this in size. Where the planner has centred the
-    /// keys, that is the bound after centring. Biases and gates do not count. The polynomial has a lower
-    /// bound of its own if tokens are set apart.
+    /// A bound on the size of every logit, without biases and gates. It can be below the input's own, as the
+    /// planner may subtract one vector from all keys, which changes no result. If a few large tokens are
+    /// computed exactly, the polynomial covers a smaller range, which `reason` gives.
     pub logit_bound: f64,
     /// The degree of the polynomial, if there is one.
     pub degree: Option<usize>,
-    /// Its distinct monomials, or its Toeplitz terms.
+    /// The number of the polynomial's features, which the time is proportional to: its monomials, or its Toeplitz terms.
     pub features: Option<usize>,
     /// The relative error of each attention weight before normalising: the polynomial's own, and the
     /// rounding of the forward pass. It is 0 for the exact method.
@@ -128,13 +128,13 @@ pub struct Plan {
     pub misses_tolerance: bool,
     /// The working memory that the memory limit applies to, in bytes for each thread.
     pub memory: usize,
-    /// The share of the visible pairs that count. It is below 1 where gates let the exact method
+    /// The share of the unmasked pairs of a query and a key that are computed. It is below 1 where gates let the exact method
     /// skip keys whose weights, all together, are below rounding.
     pub pairs_read: f64,
     /// The queries that were too large for the polynomial, and whose pairs are computed exactly. Each
     /// query head counts its own.
     pub queries_apart: usize,
-    /// Likewise the keys.
+    /// The keys that were too large for the polynomial, and whose pairs are computed exactly.
     pub keys_apart: usize,
     /// Why this method, in words for people. The wording may change.
     pub reason: String,

@@ -84,7 +84,11 @@ def attention(  # type: ignore[misc]
 
     Tensors are [..., heads, n, d] on the CPU, with any strides, and broadcast. Grouped heads work
     whatever `enable_gqa` says. Dropout draws from PyTorch's generator. The other options are those
-    of `rope_grad.attend`, and `last_report()` tells which method ran and why.
+    of `rope_grad.attend`.
+
+    Narrow heads with bounded logits run in linear time, on a polynomial that keeps each attention
+    weight within the relative `tolerance`. All else runs exactly. `method` forces either, and
+    `logit_bound` promises the bound in advance. `last_report()` tells which method ran and why.
 
     f16 and bf16 are computed in f32. But where the processor multiplies bf16 numbers, the exact
     method does so for bf16 tensors, with sums in f32. `bf16_products=False` keeps f32 products, and

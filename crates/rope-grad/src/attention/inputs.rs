@@ -93,7 +93,7 @@ impl<'a, T> Inputs<'a, T> {
         }
     }
 
-    /// The positions by which queries turn: `[batch, nq]`, or `[1, nq]` for the whole batch.
+    /// The positions by which RoPE rotates the queries: `[batch, nq]`, or `[1, nq]` for the whole batch.
     pub fn query_positions(self, positions: impl Into<Option<ArrayView2<'a, i64>>>) -> Self {
         Self {
             query_positions: positions.into(),
@@ -101,7 +101,7 @@ impl<'a, T> Inputs<'a, T> {
         }
     }
 
-    /// The positions by which keys turn: `[batch, nk]` or `[1, nk]`.
+    /// The positions by which RoPE rotates the keys: `[batch, nk]` or `[1, nk]`.
     pub fn key_positions(self, positions: impl Into<Option<ArrayView2<'a, i64>>>) -> Self {
         Self {
             key_positions: positions.into(),
@@ -128,8 +128,8 @@ impl<'a, T> Inputs<'a, T> {
     }
 
     /// Gives queries ids of their own, `[batch, nq]` or `[1, nq]`, so that a packed sequence may have more or
-    /// fewer queries than keys. A query sees the keys that have its id in [`Self::segment_ids`], and neither list may
-    /// ever fall. The last query of an id sits at the last key of that id, plus any offset.
+    /// fewer queries than keys. A query sees the keys that have its id in [`Self::segment_ids`], and both lists must
+    /// be sorted. The last query of an id sits at the last key of that id, plus any offset.
     pub fn query_segment_ids(self, ids: impl Into<Option<ArrayView2<'a, i64>>>) -> Self {
         Self {
             query_segment_ids: ids.into(),
@@ -156,7 +156,7 @@ impl<'a, T> Inputs<'a, T> {
         }
     }
 
-    /// The same without a gradient, as for ALiBi. That saves time, and lets threads share a head in the backward pass.
+    /// As [`Self::lag_bias`], without a gradient, as for ALiBi. That saves time, and lets threads share a head in the backward pass.
     pub fn fixed_lag_bias(self, table: impl Into<Option<ArrayView2<'a, T>>>) -> Self {
         Self {
             trains_lag_bias: false,

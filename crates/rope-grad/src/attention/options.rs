@@ -86,13 +86,14 @@ impl Attention {
         Self { causal, ..self }
     }
 
-    /// The number of keys before the first query, as with a cache. Query `i` sits at `offset + i`.
+    /// The number of keys before the first query, as with a KV cache. Query `i` then lines up with key
+    /// `offset + i`, which is called its *slot*.
     pub fn query_offset(self, offset: usize) -> Self {
         self.signed_query_offset(offset.try_into().unwrap_or(i64::MAX))
     }
 
-    /// The same for an offset that may be negative, as when the last of many queries sits at the last of
-    /// few keys. See also [`crate::Inputs::query_offsets`].
+    /// As [`Self::query_offset`], but it may be negative. Use `nk − nq` to line up the last query with the
+    /// last key when there are more queries than keys. See also [`crate::Inputs::query_offsets`].
     pub fn signed_query_offset(self, offset: i64) -> Self {
         Self {
             query_offset: offset,
@@ -119,7 +120,7 @@ impl Attention {
         Self { return_lse, ..self }
     }
 
-    /// The factor on the logits.
+    /// The factor on each `<q, k>`. `None` is `1/√d`.
     pub fn scale(self, scale: impl Into<Option<f64>>) -> Self {
         Self {
             scale: scale.into(),
@@ -172,8 +173,8 @@ impl Attention {
     /// Norms are checked. A head in which one is neither 0 nor within 10⁻⁶ of 1 gets the ordinary
     /// plan, so such a token can change the bits of earlier rows. Streams and shards keep the ordinary plan.
     ///
-    /// It also lets near pairs of `f32` input be computed in `f32`, which widens the bounds a little if
-    /// the values lie far from 0.
+    /// With `f32` input it also lets the pairs near the causal diagonal be computed in `f32`. That widens
+    /// the bounds a little if the values lie far from 0.
     pub fn unit_vectors(self, unit_vectors: bool) -> Self {
         Self {
             unit_vectors,
@@ -211,7 +212,7 @@ impl Attention {
         }
     }
 
-    /// Forces a method. If it cannot keep the tolerance, calls return an error.
+    /// Forces a method; the default is [`Method::Auto`]. If it cannot keep the tolerance, calls return an error.
     pub fn method(self, method: Method) -> Self {
         Self { method, ..self }
     }
@@ -243,7 +244,7 @@ impl Attention {
         }
     }
 
-    /// Uses other vector instructions than the widest.
+    /// Picks the SIMD instructions. By default they are the widest that the processor has.
     pub fn instructions(self, instructions: InstructionSet) -> Self {
         Self {
             instructions,

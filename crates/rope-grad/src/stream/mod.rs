@@ -138,7 +138,7 @@ impl Attention {
                 .as_ref()
                 .is_some_and(|rope| rope.depends_on_length()),
             Setting,
-            "a stream cannot turn its past keys again: fix the rotation with for_length"
+            "a stream cannot rotate its past keys again: fix the rotation with for_length"
         );
         Ok(Stream {
             options: self
@@ -304,8 +304,8 @@ impl Stream {
         }))
     }
 
-    /// The size of the state in bytes. The first push fixes it, but for the first to bring gates for each
-    /// query head, from which on each has a state of its own.
+    /// The size of the state in bytes. The first push fixes it, with one exception. Under grouped-query
+    /// attention, it grows once if a later push brings gates for each query head.
     pub fn state_bytes(&self) -> usize {
         self.past
             .as_ref()
