@@ -113,7 +113,7 @@ bench: $(VENV)/installed $(PEER) sollya
 	cargo build --locked --release -p rope-grad-benches
 	cargo build --locked --release -p rope-grad-candle --example race
 	$(BIN)/python benches/python/race.py --beside $(PEER)
-	for name in halves outliers sweep fixed_costs window gates drop_in decoding pretrained native lags adoption shares; do \
+	for name in halves outliers sweep fixed_costs window gates drop_in decoding layer_decoding pretrained native lags adoption shares; do \
 		$(BIN)/python benches/python/$$name.py || exit; \
 	done
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benches/python/small_crates.py

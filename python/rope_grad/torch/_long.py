@@ -126,7 +126,7 @@ class LongAttention(nn.Module):
         these sizes. Its weights load into any layer of the same sizes.
         """
         heads = max(_RECALL_HEADS, count("embed_dim", embed_dim, 1) // 8)
-        layer = cls(embed_dim, **(_RECALL_SIZES | {"global_heads": heads} | options))
+        layer = cls(embed_dim, **{**_RECALL_SIZES, "global_heads": heads, **options})
         layer._starts_for_recall = True
         layer.reset_parameters()
         return layer
