@@ -86,9 +86,10 @@ class Stream:
 
     def select(self, rows: Iterable[int]) -> "Stream":
         """A new stream with these rows of the batch, in this order. Rows may repeat."""
-        fork = self.__copy__()
-        chosen = row_numbers(rows, fork._batch)
-        return fork._after(fork._native.select(chosen), len(chosen))
+        with self._turn:
+            native, batch = self._native, self._batch
+        chosen = row_numbers(rows, batch)
+        return self._after(native.select(chosen), len(chosen))
 
     def _after(self, native: _native.Stream, batch: int) -> "Stream":
         """A fork with another past."""

@@ -33,6 +33,18 @@ pub(crate) fn check_entries(name: &str, shape: &[usize]) -> Result<(), Error> {
     Ok(())
 }
 
+/// The `rows` that are selected from a `batch`.
+pub(crate) fn check_rows(rows: &[usize], batch: usize) -> Result<(), Error> {
+    for &row in rows {
+        ensure!(
+            row < batch,
+            Shape,
+            "there is no row {row} in a batch of {batch}"
+        );
+    }
+    Ok(())
+}
+
 /// Names the first entry that is not finite. `prefix` is the place of `view` in its tensor.
 pub(crate) fn check_finite<T: Real, D: Dimension>(
     tensor: &'static str,

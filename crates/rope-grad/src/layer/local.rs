@@ -8,6 +8,7 @@ use rope_kernels::List;
 
 use super::tokens::Split;
 use crate::memory::{entries_of, zero_list, zeros};
+use crate::rope::sin_cos;
 use crate::{Attention, Error, Executor, Inputs, Layout, Progress, Real, Rope};
 
 /// The table's angles grow by products, and start afresh after so many.
@@ -38,17 +39,18 @@ pub(super) fn attend<T: Real>(
     Ok(options.forward_on(executor, &inputs)?.out)
 }
 
-/// The cosine and sine of each lag's angles, `[lags, frequencies]`.
+/// The cosine and sine of each lag's angles, `[lags, frequencies]`. A new `Rotation` would take 64 sines for
+/// each frequency before its first row.
 fn angles(frequencies: &[f64], lags: usize) -> Result<[List<f64>; 2], Error> {
     let count = frequencies.len();
     let [cosines, sines] = [(); 2].map(|()| zero_list("the angles", lags * count));
     let [mut cosines, mut sines] = [cosines?, sines?];
-    for (pair, frequency) in frequencies.iter().enumerate() {
+    for (pair, &frequency) in frequencies.iter().enumerate() {
         let (step_sin, step_cos) = frequency.sin_cos();
         let (mut sin, mut cos) = (0.0, 1.0);
         for lag in 0..lags {
             if lag.is_multiple_of(TURNS) {
-                (sin, cos) = (lag as f64 * frequency).sin_cos();
+                (sin, cos) = sin_cos(lag as f64, frequency);
             }
             (sines[lag * count + pair], cosines[lag * count + pair]) = (sin, cos);
             (sin, cos) = (

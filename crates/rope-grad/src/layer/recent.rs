@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use ndarray::{Array2, Array3, Array4, ArrayView2, ArrayView3, ArrayView4, Axis, s};
 
+use crate::limits::check_rows;
 use crate::memory::zeros;
 use crate::{Error, Real};
 
@@ -112,12 +113,7 @@ impl<T: Real> Recent<T> {
     /// # Errors
     /// If a row does not exist.
     pub fn select(&self, rows: &[usize]) -> Result<Self, Error> {
-        let batch = self.key_mask.nrows();
-        if let Some(row) = rows.iter().find(|&&row| row >= batch) {
-            return Err(Error::Shape(format!(
-                "there is no row {row} in a batch of {batch}"
-            )));
-        }
+        check_rows(rows, self.key_mask.nrows())?;
         Ok(Self {
             key: self.key.select(Axis(0), rows),
             value: self.value.select(Axis(0), rows),

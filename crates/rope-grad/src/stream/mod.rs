@@ -14,7 +14,7 @@ use crate::attention::{Gating, Heads};
 use crate::bounds::{Observed, Setting};
 use crate::certificate::Circumstances;
 use crate::error::ensure;
-use crate::limits::MAX_HEADS;
+use crate::limits::{MAX_HEADS, check_rows};
 use crate::memory::{with_room, zero_vector};
 use crate::pattern::{Pattern, Workload};
 use crate::plan::gains::{Gains, values_need_double};
@@ -232,12 +232,7 @@ impl Stream {
     pub fn select(&self, rows: &[usize]) -> Result<Self, Error> {
         let past = (self.past.as_ref())
             .ok_or_else(|| Error::Shape("a stream has no rows before its first push".into()))?;
-        let batch = past.heads.batch;
-        if let Some(row) = rows.iter().find(|&&row| row >= batch) {
-            return Err(Error::Shape(format!(
-                "there is no row {row} in a batch of {batch}"
-            )));
-        }
+        check_rows(rows, past.heads.batch)?;
         ensure!(
             rows.len().saturating_mul(past.heads.query_heads) <= MAX_HEADS,
             TooLarge,
