@@ -11,9 +11,7 @@ use serde::Serialize;
 use crate::Error;
 use crate::error::ensure;
 use crate::limits::MAX_WIDTH;
-#[cfg(feature = "paper")]
-pub(crate) use rotation::sin_cos;
-pub(crate) use rotation::{Rotation, Rotator};
+pub(crate) use rotation::{Rotation, Rotator, sin_cos};
 pub use scaling::Scaling;
 
 /// Which two channels form pair `f`. A model works only with the layout it was trained with.
