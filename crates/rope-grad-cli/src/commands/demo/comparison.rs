@@ -115,7 +115,7 @@ impl fmt::Display for Comparison {
         )?;
         writeln!(
             f,
-            "{:14}proved bound     measured error   largest entry",
+            "{:14}error bound      measured error   largest entry",
             ""
         )?;
         for (name, error) in self.errors {
