@@ -60,4 +60,4 @@ if __name__ == "__main__":
         "its time over ours",
         "over that of `for_recall`",
     ]
-    publish("layer_decoding", header, rows)
+    publish("layer_decoding", header, rows, keeps_others=True)

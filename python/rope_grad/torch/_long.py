@@ -288,9 +288,9 @@ class LongAttention(nn.Module):
         if not self.causal:
             raise ValueError("decode needs a causal layer, but this one has causal=False")
         self._check(x, key_mask)
-        owner = self._as_owner()
+        owner, batch = self._as_owner(), x.shape[0]
         if cache is not None:
-            self._check_cache(cache, owner, len(x))
+            self._check_cache(cache, owner, batch)
         projected = _precise(self.in_proj(x))
         sizes = tuple(owner.settings[name] for name in _SIZES)
         decoder = _decoder(torch.get_num_threads(), sizes, self.window, owner.settings["rope"])
@@ -299,15 +299,15 @@ class LongAttention(nn.Module):
             stream = SealedStream(threads=torch.get_num_threads(), **self._global_options())
 
         def lent(tensor: Tensor) -> object:
-            return shared(tensor if tensor.dtype == projected.dtype else tensor.to(projected.dtype))
+            return shared(_as_type(tensor, projected.dtype))
 
         is_real = None if key_mask is None else shared(key_mask[:, None] != 0)
         tokens = shared(projected), lent(self.gate_bias), lent(self.global_gain), is_real
         past = cache and [*map(lent, cache[:3]), shared(cache.key_mask)]
         heads, parts, pushed = decoder.decode(tokens, past, stream and stream._native)
         if stream is not None and pushed is not None:
-            stream = stream._after(pushed, len(x))
-        out: Tensor = self.out_proj(torch.from_numpy(heads).to(x.dtype))
+            stream = stream._after(pushed, batch)
+        out: Tensor = self.out_proj(_as_type(torch.from_numpy(heads), x.dtype))
         return out, Cache.sealed(map(torch.from_numpy, parts), stream, owner)
 
     def _check_cache(self, cache: Any, owner: Owner, batch: int) -> None:
@@ -351,8 +351,13 @@ def _decoder(threads: int, sizes: tuple[int, ...], window: int, rope: str) -> _n
     return _native.LongDecoder(local, sizes, window - 1)
 
 
+def _as_type(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    # Even when `to` changes nothing, it takes about 1% of a decoding step.
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
 def _precise(projected: Tensor) -> Tensor:
-    return projected if projected.dtype == torch.float64 else projected.float()
+    return projected if projected.dtype == torch.float64 else _as_type(projected, torch.float32)
 
 
 def _unit(vectors: Tensor) -> Tensor:
