@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._bridge import as_type
+
 
 class Axes(NamedTuple):
     # Those of the result, before its rows.
@@ -78,7 +80,7 @@ def broadcast(
         raise ValueError(
             f"{heads} query heads cannot share {of_key} key and {of_value} value heads"
         )
-    tensors = [tensor if tensor.dtype == working else tensor.to(working) for tensor in tensors]
+    tensors = [as_type(tensor, working) for tensor in tensors]
     folded = [tensor.expand(*batch, -1, -1, -1)[None].flatten(0, -4) for tensor in tensors]
     counts = (heads, shared, shared)
     return [_with_heads(*pair) for pair in zip(folded, counts, strict=True)], Axes(

@@ -51,6 +51,11 @@ def shared(tensor: Tensor) -> object:
     return to_dlpack(tensor.resolve_neg() if tensor.is_neg() else tensor)
 
 
+def as_type(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Even a `to` that changes nothing takes a noticeable part of a short call."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
 def distinct(tensor: Tensor) -> Tensor:
     """The tensor without the repeats along the axes that it is broadcast over."""
     return tensor[tuple(slice(None if step else 1) for step in tensor.stride())]

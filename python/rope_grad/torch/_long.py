@@ -12,7 +12,7 @@ from .. import _native
 from .._arguments import native_attention
 from .._checks import count, number
 from .._rope import Rope, recipe_of
-from ._bridge import shared
+from ._bridge import as_type, shared
 from ._cache import Cache, Owner, SealedStream
 from ._functional import attention
 from ._padding import put_back, real_first, reordered
@@ -299,7 +299,7 @@ class LongAttention(nn.Module):
             stream = SealedStream(threads=torch.get_num_threads(), **self._global_options())
 
         def lent(tensor: Tensor) -> object:
-            return shared(_as_type(tensor, projected.dtype))
+            return shared(as_type(tensor, projected.dtype))
 
         is_real = None if key_mask is None else shared(key_mask[:, None] != 0)
         tokens = shared(projected), lent(self.gate_bias), lent(self.global_gain), is_real
@@ -307,7 +307,7 @@ class LongAttention(nn.Module):
         heads, parts, pushed = decoder.decode(tokens, past, stream and stream._native)
         if stream is not None and pushed is not None:
             stream = stream._after(pushed, batch)
-        out: Tensor = self.out_proj(_as_type(torch.from_numpy(heads), x.dtype))
+        out: Tensor = self.out_proj(as_type(torch.from_numpy(heads), x.dtype))
         return out, Cache.sealed(map(torch.from_numpy, parts), stream, owner)
 
     def _check_cache(self, cache: Any, owner: Owner, batch: int) -> None:
@@ -351,13 +351,8 @@ def _decoder(threads: int, sizes: tuple[int, ...], window: int, rope: str) -> _n
     return _native.LongDecoder(local, sizes, window - 1)
 
 
-def _as_type(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    # Even when `to` changes nothing, it takes about 1% of a decoding step.
-    return tensor if tensor.dtype == dtype else tensor.to(dtype)
-
-
 def _precise(projected: Tensor) -> Tensor:
-    return projected if projected.dtype == torch.float64 else _as_type(projected, torch.float32)
+    return projected if projected.dtype == torch.float64 else as_type(projected, torch.float32)
 
 
 def _unit(vectors: Tensor) -> Tensor:
